@@ -1,0 +1,46 @@
+"""The unit in which samples travel, and the record of what was lost on the way."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+"""Complex baseband samples with time last. Full scale is 1.0 on I and on Q."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Consecutive samples of a stream. A block never spans a known gap.
+
+    Attributes:
+        samples: Shape (num_channels, num_samples), in any memory order.
+        first_index: Position of `samples[:, 0]` in the stream. It counts the samples known to be lost.
+        lost_before: 0 if the block follows the last one, the count if samples were lost between them, or None if the
+            block is suspect: an unknown number may be missing in or before it.
+    """
+
+    samples: Samples
+    first_index: int
+    lost_before: int | None = 0
+
+    @property
+    def num_samples(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def end_index(self) -> int:
+        """Stream position one past the last sample."""
+        return self.first_index + self.num_samples
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A loss, placed by position among the stored samples.
+
+    A known loss has `start == end`. A loss of unknown length has `samples_lost` None and spans the suspect samples.
+    """
+
+    start: int
+    end: int
+    samples_lost: int | None

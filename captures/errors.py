@@ -1,0 +1,15 @@
+"""The error and the warning that every package raises about what a user gave it."""
+
+
+class InputError(ValueError):
+    """A file or a setting cannot be used. The message names it and says what to do; the command exits with 2."""
+
+
+class InputWarning(UserWarning):
+    """The work goes on, but the user should know something about a file, a setting or a signal."""
+
+
+def require(condition: object, message: str) -> None:
+    """Raise `InputError(message)` unless `condition` holds."""
+    if not condition:
+        raise InputError(message)

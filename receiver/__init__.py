@@ -1,0 +1,1 @@
+"""Bits to samples and back. Nothing here reads, writes or prints."""

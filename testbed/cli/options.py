@@ -1,0 +1,42 @@
+"""Options that several commands share."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import click
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path)
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
+assignments = click.option(
+    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="A setting; repeat it for more."
+)
+force = click.option("--force", is_flag=True, help="Overwrite outputs that exist.")
+radio = click.option(
+    "--radio",
+    default="emulated",
+    show_default=True,
+    metavar="R",
+    help="emulated, replay:PATH, pluto:IIO_URI, usrp:UHD_ARGS or tcp://HOST:PORT.",
+)
+
+
+def _rate(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
+    from captures.errors import require
+    from testbed.settings import convert
+
+    rate_hz = convert("sample_rate_hz", text, float | None)
+    require(rate_hz is None or rate_hz > 0, f"--sample-rate must be above 0, not {text}")
+    return rate_hz
+
+
+def input_format(command: F) -> F:
+    """Add `--format` and `--sample-rate`, passed as `file_format` and `sample_rate_hz`."""
+    rate = click.option(
+        "--sample-rate", "sample_rate_hz", callback=_rate, metavar="HZ", help="For inputs that do not give their rate."
+    )
+    kind = click.option("--format", "file_format", metavar="NAME", help="For inputs whose name does not give it.")
+    return kind(rate(command))

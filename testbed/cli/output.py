@@ -1,0 +1,24 @@
+"""Printing a command's result, for a person or as JSON."""
+
+import json
+from collections.abc import Iterable
+
+import click
+
+from testbed.jsonable import jsonable
+
+
+def show(result: object, rows: Iterable[tuple[str, object]], as_json: bool) -> None:
+    """Print `result` as one strict JSON object, or else the labelled `rows` whose value is not None."""
+    if as_json:
+        click.echo(json.dumps(jsonable(result), indent=2, allow_nan=False))
+        return
+    known = [(label, value) for label, value in rows if value is not None]
+    width = max((len(label) for label, _ in known), default=0)
+    for label, value in known:
+        click.echo(f"{label:<{width}}  {value}")
+
+
+def figure(value: float | None, unit: str, digits: int = 1) -> str | None:
+    """A number with its unit, or None if it is unknown."""
+    return None if value is None else f"{value:.{digits}f} {unit}"
