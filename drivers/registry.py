@@ -1,0 +1,58 @@
+"""The table of drivers. A driver is imported only when it is named, so each needs only its own libraries.
+
+A driver is a module with a `Settings` dataclass that extends `RadioSettings`, and a function
+`open_radio(argument, settings)`, where `argument` is what follows the colon in the radio's name. One that brings its
+own far node also has `open_pair(argument, settings, far_settings)`.
+"""
+
+import dataclasses
+import importlib
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+from captures.errors import require
+from drivers.radio import Radio, RadioSettings
+
+DRIVERS = {
+    "emulated": "drivers.emulated.radio",
+    "replay": "drivers.replay",
+}
+
+
+def settings_class(spec: str) -> type[RadioSettings]:
+    """The settings that the radio named by `spec`, such as "emulated" or "replay:PATH", takes."""
+    return _driver(spec).Settings
+
+
+def far_settings(values: Mapping[str, Any], far_values: Mapping[str, Any]) -> dict[str, Any]:
+    """The far radio's settings: ours under its own. Gains are in each radio's own scale, so it inherits none."""
+    return {key: value for key, value in values.items() if key not in ("tx_gain_db", "rx_gain_db")} | dict(far_values)
+
+
+def open_radios(spec: str, values: Mapping[str, Any], far_values: Mapping[str, Any] | None = None) -> list[Radio]:
+    """Open our radio and, if `far_values` is given and the driver brings its own far node, that one after it.
+
+    Args:
+        values: Only the settings that were asked for, already of the right types.
+    """
+    driver, argument = _driver(spec), spec.partition(":")[2]
+    settings = _build(spec, values)
+    if far_values is None or not hasattr(driver, "open_pair"):
+        return [driver.open_radio(argument, settings)]
+    return list(driver.open_pair(argument, settings, _build(spec, far_settings(values, far_values))))
+
+
+def _driver(spec: str) -> ModuleType:
+    kind = spec.partition(":")[0]
+    require(kind in DRIVERS, f"unknown radio {spec!r}; the kinds are {', '.join(DRIVERS)}")
+    return importlib.import_module(DRIVERS[kind])
+
+
+def _build(spec: str, values: Mapping[str, Any]) -> RadioSettings:
+    cls = settings_class(spec)
+    known = sorted(field.name for field in dataclasses.fields(cls))
+    for key in values:
+        require(key in known, f"the radio {spec} has no setting {key}; its settings are {', '.join(known)}")
+    arguments: dict[str, Any] = {key: tuple(item) if isinstance(item, list) else item for key, item in values.items()}
+    return cls(**arguments)
