@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
+import numpy as np
+
 from captures.block import Block, Samples
 from captures.errors import require
 
@@ -94,3 +96,14 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Stop, and give the radio up. Like `stop`, it may be called twice."""
+
+
+def checked_transmit(samples: Samples, tx_channels: int) -> Samples:
+    """Return a copy of samples that were given to `start` or `write`, or raise `InputError` if they cannot be sent."""
+    copy = np.array(samples, np.complex64, order="C")
+    require(
+        copy.ndim == 2 and len(copy) == tx_channels and copy.size,
+        f"transmit samples need the shape ({tx_channels}, num_samples), not {copy.shape}; check tx_channels",
+    )
+    require(np.isfinite(copy.view(np.float32)).all(), "a transmit sample is not finite (NaN or infinity)")
+    return copy

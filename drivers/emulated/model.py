@@ -1,0 +1,165 @@
+"""What a node receives, as a pure function of the settings and of what was sent.
+
+Samples are computed in chunks on a fixed grid, each from its own random stream, so they do not depend on the order or
+the sizes in which they are asked for.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+
+from captures.block import Samples
+from captures.errors import require
+from drivers.emulated.channel import Channel, Paths, multipath, with_drift
+from drivers.emulated.front_end import MARGIN, Receiver, Transmitter
+from drivers.emulated.oscillator import Mixer
+from drivers.emulated.settings import NOMINAL_RMS, Settings, amplitude
+from drivers.emulated.transmission import Transmission, sent_once
+from drivers.radio import checked_transmit
+
+CHUNK_SAMPLES = (1 << 14) - 2 * MARGIN
+
+# Each part has its own random stream, so that changing one leaves the others as they were.
+_Stream = IntEnum("_Stream", "TRANSMITTER RECEIVER SI FAR MIXER NOISE")
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """A span of a transmission, in which the transmitter is on from `on` to `off`."""
+
+    samples: Samples
+    on: int
+    off: int
+
+
+@dataclass(frozen=True)
+class Link:
+    """The way from the DAC of node `source` to the antennas of a receiver."""
+
+    source: int
+    transmitter: Transmitter
+    channel: Channel
+    mixer: Mixer
+
+    def span(self, start: int, stop: int) -> tuple[int, int]:
+        """The transmit samples that the received ones from `start` to `stop` depend on."""
+        first, last = self.channel.span(start - MARGIN, stop + MARGIN)
+        return first - MARGIN, last + MARGIN
+
+    def excerpt(self, transmission: Transmission, chunk: int, shift: int = 0) -> Excerpt | None:
+        """What a chunk needs of a transmission that began `shift` samples before the reception; None for silence."""
+        first, last = (index + shift for index in self.span(chunk * CHUNK_SAMPLES, (chunk + 1) * CHUNK_SAMPLES))
+        on, off = max(first, 0), int(min(last, transmission.end))
+        return Excerpt(transmission.window(first, last), on - first, off - first) if on < off else None
+
+
+class Reception:
+    """One node's receiver, and the links that end at it, from one start to the stop.
+
+    Args:
+        nodes: The settings of one node or of both.
+        node: Which of them receives.
+        num_starts: How often it was started before. Noise differs each time; front ends and channels do not.
+    """
+
+    def __init__(self, nodes: Sequence[Settings], node: int, num_starts: int = 0) -> None:
+        require(
+            len({settings.sample_rate_hz for settings in nodes}) == 1,
+            "both emulated nodes need the same sample_rate_hz; clock_offset_ppm sets their clocks apart",
+        )
+        self._nodes, self._node, self._num_starts = nodes, node, num_starts
+        self._settings = nodes[node]
+        self.receiver = Receiver(self._settings, self._rng(node, _Stream.RECEIVER))
+        self.links = [link for source in range(len(nodes)) if (link := self._link(source))]
+
+    def render(self, chunk: int, excerpts: Sequence[Excerpt | None]) -> Samples:
+        """Compute a chunk, shape (rx_channels, CHUNK_SAMPLES), from an excerpt for each link."""
+        start, stop = chunk * CHUNK_SAMPLES - MARGIN, (chunk + 1) * CHUNK_SAMPLES + MARGIN
+        arriving = np.zeros((self._settings.rx_channels, stop - start), np.complex64)
+        for link, excerpt in zip(self.links, excerpts, strict=True):
+            if excerpt:
+                sent = link.transmitter.apply(excerpt.samples)
+                sent[:, : max(excerpt.on - MARGIN, 0)] = 0
+                sent[:, max(excerpt.off - MARGIN, 0) :] = 0
+                link.mixer.add(link.channel.apply(sent, start, stop), start, arriving)
+        return self.receiver.apply(arriving, self._rng(self._node, _Stream.NOISE, self._num_starts, chunk))
+
+    def _rng(self, node: int, stream: int, *more: int) -> np.random.Generator:
+        return np.random.default_rng(np.random.SeedSequence(self._nodes[node].seed, spawn_key=(node, stream, *more)))
+
+    def _link(self, source: int) -> Link | None:
+        own, sender = self._settings, self._nodes[source]
+        offset_hz, clock_offset = sender.tx_lo_hz - own.rx_lo_hz, 0.0
+        delay = round(own.latency_samples) if own.far_aligned else own.latency_samples
+        if source == self._node:
+            level_db, paths, phase_noise_deg = own.si_over_noise_db, self._si_paths(), own.uncommon_phase_noise_deg
+        else:
+            level_db, paths = own.far_snr_db, self._far_paths(sender.tx_channels)
+            phase_noise_deg = math.hypot(own.phase_noise_deg, sender.phase_noise_deg)
+            # The offsets are those of the second node's oscillator and clock against the first's.
+            direction = source - self._node
+            offset_hz += direction * own.cfo_hz
+            if not own.far_aligned:
+                delay += own.far_delay_samples
+                clock_offset = (1 + own.clock_offset_ppm * 1e-6) ** direction - 1
+        if level_db is None or abs(offset_hz) >= own.sample_rate_hz:
+            return None
+        gain = amplitude(own.noise_dbfs + level_db) / (NOMINAL_RMS * math.sqrt(sender.tx_channels))
+        paths = replace(paths, delays_samples=paths.delays_samples + delay, gains=gain * paths.gains)
+        rng = self._rng(self._node, _Stream.MIXER, self._num_starts, source)
+        bandwidth = own.phase_noise_bandwidth_hz / own.sample_rate_hz
+        return Link(
+            source,
+            Transmitter(sender, self._rng(source, _Stream.TRANSMITTER)),
+            Channel(paths, clock_offset),
+            Mixer.draw(rng, offset_hz / own.sample_rate_hz, phase_noise_deg, bandwidth),
+        )
+
+    def _si_paths(self) -> Paths:
+        own, rng = self._settings, self._rng(self._node, _Stream.SI)
+        profile = own.si_taps, own.si_spread_samples, own.si_rice_db, own.si_decay_db
+        paths = multipath(rng, (own.rx_channels, own.tx_channels), *profile, whole_samples=own.far_aligned)
+        return with_drift(paths, rng, amplitude(own.si_drift_db), own.si_drift_hz / own.sample_rate_hz)
+
+    def _far_paths(self, tx_channels: int) -> Paths:
+        own, rng = self._settings, self._rng(self._node, _Stream.FAR)
+        profile = own.far_taps, own.far_spread_samples, own.far_rice_db, own.far_decay_db
+        return multipath(rng, (own.rx_channels, tx_channels), *profile, whole_samples=own.far_aligned)
+
+
+def simulate(
+    settings: Settings,
+    own_tx: Samples | None,
+    far_tx: Samples | None = None,
+    *,
+    far: Settings | None = None,
+    num_samples: int | None = None,
+) -> Samples:
+    """Return what the emulated radio receives after its first start, bit for bit, with no threads.
+
+    Args:
+        own_tx, far_tx: Each sent once, shape (num_samples,) or (tx_channels, num_samples); None is switched off.
+        far: The far node's settings; by default ours, less the gains.
+        num_samples: How many to receive; by default as many as the longer transmission has.
+
+    Returns:
+        Shape (rx_channels, num_samples).
+    """
+    nodes = [settings, far or replace(settings, tx_gain_db=None, rx_gain_db=None)]
+    sent = {
+        node: sent_once(checked_transmit(np.atleast_2d(samples), nodes[node].tx_channels))
+        for node, samples in enumerate([own_tx, far_tx])
+        if samples is not None
+    }
+    if num_samples is None:
+        num_samples = max((transmission.written for transmission in sent.values()), default=0)
+    require(num_samples > 0, "there is nothing to simulate: give a transmission or num_samples")
+    reception = Reception(nodes, 0)
+    received = np.empty((settings.rx_channels, num_samples), np.complex64)
+    for chunk, start in enumerate(range(0, num_samples, CHUNK_SAMPLES)):
+        excerpts = [link.excerpt(sent[link.source], chunk) if link.source in sent else None for link in reception.links]
+        received[:, start : start + CHUNK_SAMPLES] = reception.render(chunk, excerpts)[:, : num_samples - start]
+    return received

@@ -1,0 +1,65 @@
+"""The difference between a transmitter's and a receiver's oscillator: a frequency offset and phase noise."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from captures.compiled import kernel
+
+_NUM_KNOTS = 32749  # a prime, so that the noise never repeats in step with a looped transmission
+_RUN_SAMPLES = 256  # short enough for a float32 phase
+_SINE = tuple(np.float32((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1)) for k in range(6))
+_COSINE = tuple(np.float32((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k)) for k in range(6))
+
+
+@dataclass(frozen=True)
+class Mixer:
+    """Multiplies by exp(2j pi (offset n + noise(n))), where the noise runs straight between random knots."""
+
+    offset_cycles_per_sample: float
+    knots_cycles: NDArray[np.float64]
+    knot_samples: int
+
+    @classmethod
+    def draw(cls, rng: np.random.Generator, offset: float, noise_rms_deg: float, noise_bandwidth: float) -> "Mixer":
+        """Draw the phase noise. The offset and the one-sided bandwidth are in cycles a sample."""
+        spacing = max(1, round(0.5 / noise_bandwidth))
+        power_between_knots = (2 + spacing**-2) / 3
+        return cls(offset, rng.normal(0, noise_rms_deg / 360 / math.sqrt(power_between_knots), _NUM_KNOTS), spacing)
+
+    def add(self, samples: Samples, first_index: int, total: Samples) -> None:
+        """Turn `samples`, which begin at stream position `first_index`, and add them to `total` of the same shape."""
+        for source, target in zip(samples.view(np.float32), total.view(np.float32), strict=True):
+            _mix(source, first_index, self.offset_cycles_per_sample, self.knots_cycles, self.knot_samples, target)
+
+
+@kernel
+def phasor(cycles: np.float32) -> tuple[np.float32, np.float32]:
+    """The cosine and sine of 2 pi `cycles`, to 2e-6, from polynomials of the half angle, which vectorise."""
+    x = cycles - np.rint(cycles)
+    y = x * x
+    s = x * (_SINE[0] + y * (_SINE[1] + y * (_SINE[2] + y * (_SINE[3] + y * (_SINE[4] + y * _SINE[5])))))
+    c = _COSINE[0] + y * (_COSINE[1] + y * (_COSINE[2] + y * (_COSINE[3] + y * (_COSINE[4] + y * _COSINE[5]))))
+    return c * c - s * s, c * s + c * s
+
+
+@kernel
+def _mix(x: NDArray, first_index: int, offset: float, knots: NDArray, spacing: int, total: NDArray) -> None:
+    done = 0
+    while 2 * done < x.size:
+        knot, past_knot = divmod(first_index + done, spacing)
+        count = min(spacing - past_knot, x.size // 2 - done, _RUN_SAMPLES)
+        left = knots[knot % knots.size]
+        slope = (knots[(knot + 1) % knots.size] - left) / spacing
+        phase = np.float32((offset * (first_index + done) + left + slope * past_knot) % 1.0)
+        step = np.float32(offset + slope)
+        source, target = x[2 * done :], total[2 * done :]
+        for n in range(count):
+            c, s = phasor(phase + step * np.float32(n))
+            i, q = source[2 * n], source[2 * n + 1]
+            target[2 * n] += i * c - q * s
+            target[2 * n + 1] += i * s + q * c
+        done += count
