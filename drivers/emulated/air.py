@@ -1,7 +1,8 @@
 """The lock step between emulated nodes: who waits for whom, and how much is kept meanwhile.
 
-A round lasts from a start on a silent air until no node is running. Within it, a received sample waits until every node
-has started and has supplied what the sample depends on, and a transmit sample is kept until every receiver is past it.
+A new round begins when a node starts again while none is running. Within a round, a received sample waits until every
+node has started and has supplied what the sample depends on, and a transmit sample is kept until every receiver is past
+it.
 """
 
 import math
@@ -53,7 +54,7 @@ class Air:
     def join(self, node: int, reception: Reception, transmission: Transmission) -> Turn:
         """Start a node: with the round, or, if it has had a turn in this one, where the running node has got to."""
         running = self._running()
-        if not running:
+        if not running and node in self._turns:
             self._turns.clear()
         now = max((turn.origin + max(turn.position, turn.transmission.oldest) for turn in running), default=0)
         turn = self._turns[node] = Turn(node, reception, transmission, now if node in self._turns else 0)

@@ -60,7 +60,7 @@ def multipath(
         decay_db: How far the mean power of the random paths falls from the first path to the last.
     """
     spacing = 1.0 if spread_samples is None else spread_samples / max(num_taps - 1, 1)
-    delays = spacing * np.arange(num_taps)
+    delays = spacing * np.arange(num_taps, dtype=np.float64)
     if whole_samples:
         delays = np.rint(delays)
     else:

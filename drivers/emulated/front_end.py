@@ -80,9 +80,7 @@ class Receiver:
         gain = amplitude(settings.rx_gain_db or 0.0)
         samples = self.imbalance.apply(arriving * gain if settings.rx_gain_db else arriving)
         if settings.noise:
-            noise = rng.standard_normal(2 * samples.size, np.float32)
-            noise *= gain * amplitude(settings.noise_dbfs) / math.sqrt(2)
-            samples += noise.view(np.complex64).reshape(samples.shape)
+            add_noise(samples, gain * amplitude(settings.noise_dbfs), rng)
         return convert(samples, settings.adc_bits)
 
 
@@ -95,6 +93,14 @@ def convert(samples: Samples, bits: int | None) -> Samples:
     return result
 
 
+def add_noise(samples: Samples, rms: float, rng: np.random.Generator) -> None:
+    """Add white Gaussian noise to a C-ordered array, by Box and Muller's method, which vectorises."""
+    bits = rng.bit_generator.random_raw(samples.size).view(np.uint32).reshape(2, -1)
+    uniform = np.empty(samples.size, np.float32)
+    _uniform(bits[0], uniform)
+    _add_polar(np.log(uniform, out=uniform), bits[1].view(np.int32), np.float32(rms), _flat(samples))
+
+
 def _flat(samples: Samples) -> NDArray[np.float32]:
     return samples.ravel().view(np.float32)
 
@@ -104,6 +110,22 @@ def _quantise(x: NDArray, levels: np.float32, y: NDArray) -> None:
     top, step = levels - np.float32(1), np.float32(1) / levels
     for n in range(x.size):
         y[n] = min(max(np.rint(x[n] * levels), -levels), top) * step
+
+
+@kernel
+def _uniform(bits: NDArray, y: NDArray) -> None:
+    """Map 32 random bits to above 0 and up to 1."""
+    for n in range(bits.size):
+        y[n] = (np.float32(bits[n]) + np.float32(0.5)) * np.float32(2.0**-32)
+
+
+@kernel
+def _add_polar(log_uniform: NDArray, angle_bits: NDArray, rms: np.float32, y: NDArray) -> None:
+    for n in range(log_uniform.size):
+        radius = rms * np.sqrt(abs(log_uniform[n]))
+        c, s = phasor(np.float32(angle_bits[n]) * np.float32(2.0**-32))
+        y[2 * n] += radius * c
+        y[2 * n + 1] += radius * s
 
 
 @kernel
