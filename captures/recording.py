@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ class Recording:
         name: What to call it in messages.
         fetch: Returns stored samples `start` to `stop` on a full scale of 1.0, shape (num_channels, stop - start).
         metadata: Whatever else the file says, such as the radio and its gains.
+        paths: The files that it is read from, which no output may replace.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Recording:
     frequency_hz: float | None = None
     gaps: tuple[Gap, ...] = ()
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    paths: tuple[Path, ...] = ()
 
     @classmethod
     def from_array(cls, samples: ArrayLike, name: str = "samples", sample_rate_hz: float | None = None) -> "Recording":

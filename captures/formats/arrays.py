@@ -1,0 +1,156 @@
+"""From an array of any shape and type to channels of complex samples."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from captures.errors import InputError, require
+from captures.formats.table import Source
+from captures.limits import MAX_CHANNELS
+from captures.recording import Recording
+
+_PAIR_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("f0", "f1"))
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array in memory or on disk.
+
+    Attributes:
+        values: Has `shape` and `dtype`, and can be sliced along one axis.
+        word: The type that the file declares, where the reader has widened it.
+    """
+
+    values: Any
+    word: np.dtype[Any] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.values.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.values.dtype.kind == "c" or _pair_fields(self.values.dtype) is not None
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.is_complex or self.values.dtype.kind in "fiu"
+
+    def take(self, axis: int, start: int, stop: int) -> NDArray[Any]:
+        """A range along one axis, which comes last in the result, as float32 or complex64."""
+        values = np.moveaxis(self.values[(*[slice(None)] * axis, slice(start, stop))], axis, -1)
+        if fields := _pair_fields(values.dtype):
+            return paired(self._scaled(values[fields[0]]), self._scaled(values[fields[1]]))
+        return self._scaled(values)
+
+    def _scaled(self, values: NDArray[Any]) -> NDArray[Any]:
+        word = values.dtype if self.word is None else self.word
+        # Wide integers in an array are a language's default type, and say nothing of the converter's range.
+        return scaled(values, word if word.itemsize <= 2 else np.dtype(float))
+
+
+def scaled(values: NDArray[Any], word: np.dtype[Any]) -> NDArray[Any]:
+    """Single precision, with the range of an integer `word` mapped to [-1, 1). Floats are not copied needlessly."""
+    with np.errstate(over="ignore", invalid="ignore"):  # What does not fit is reported later, as not finite.
+        result = values.astype(np.complex64 if values.dtype.kind == "c" else np.float32, copy=word.kind in "iu")
+    if word.kind in "iu":
+        result *= 2.0 ** (1 - 8 * word.itemsize)
+    if word.kind == "u":
+        result -= 1 + 1j if values.dtype.kind == "c" else 1
+    return result
+
+
+def paired(in_phase: NDArray[Any], quadrature: NDArray[Any]) -> Samples:
+    samples = np.empty(in_phase.shape, np.complex64)
+    samples.real, samples.imag = in_phase, quadrature
+    return samples
+
+
+def from_variable(source: Source, variable: Variable, time_axis: int | None = None) -> Recording:
+    """Time is the longest axis unless it is given. A real array needs an axis of length 2, for I and Q."""
+    name, shape = source.name, variable.shape
+    _check(name, variable)
+    axis = _longest_axis(shape) if time_axis is None else time_axis
+    others = [length for number, length in enumerate(shape) if number != axis and length > 1]
+    if variable.is_complex or (not others and source.real_layout == "real"):
+        channels = _count_channels(name, shape, others)
+
+        def fetch(start: int, stop: int) -> Samples:
+            return variable.take(axis, start, stop).reshape(channels, -1).astype(np.complex64, copy=False)
+
+        return Recording(name, source.format, channels, shape[axis], fetch)
+    if not others:
+        return _from_interleaved(source, variable, axis)
+    require(
+        others[-1] == 2,
+        f"{name}: real numbers of shape {shape} are not I/Q samples; save them as complex, or as two columns",
+    )
+    channels = _count_channels(name, shape, others[:-1])
+
+    def fetch_pairs(start: int, stop: int) -> Samples:
+        pairs = variable.take(axis, start, stop).reshape(channels, 2, -1)
+        return paired(pairs[:, 0], pairs[:, 1])
+
+    return Recording(name, source.format, channels, shape[axis], fetch_pairs)
+
+
+def from_pair(source: Source, in_phase: Variable, quadrature: Variable) -> Recording:
+    """I and Q from separate real arrays."""
+    name, parts = source.name, (in_phase, quadrature)
+    for part in parts:
+        _check(name, part)
+        require(not part.is_complex, f"{name}: I and Q must each be real; name a complex variable alone")
+    shape, other_shape = (tuple(length for length in part.shape if length > 1) for part in parts)
+    require(shape == other_shape, f"{name}: I has the shape {in_phase.shape} and Q has {quadrature.shape}")
+    channels = _count_channels(name, shape, sorted(shape)[:-1])
+
+    def fetch(start: int, stop: int) -> Samples:
+        return paired(*(part.take(_longest_axis(part.shape), start, stop).reshape(channels, -1) for part in parts))
+
+    return Recording(name, source.format, channels, max(in_phase.shape), fetch)
+
+
+def _from_interleaved(source: Source, variable: Variable, axis: int) -> Recording:
+    if source.real_layout is None:
+        raise InputError(
+            f"{source.name} holds one vector of real numbers, not complex samples; "
+            "add --format interleaved if they are I, Q, I, Q, ..., or --format real if Q is zero"
+        )
+    require(variable.size % 2 == 0, f"{source.name}: {variable.size} numbers cannot be pairs of I and Q")
+
+    def fetch(start: int, stop: int) -> Samples:
+        return np.ascontiguousarray(variable.take(axis, 2 * start, 2 * stop)).reshape(1, -1).view(np.complex64)
+
+    return Recording(source.name, source.format, 1, variable.size // 2, fetch)
+
+
+def _check(name: str, variable: Variable) -> None:
+    require(variable.is_numeric, f"{name} holds {variable.values.dtype} values, not numbers")
+    require(variable.size, f"{name} is empty: there are no samples in it")
+    require(variable.shape, f"{name} is a single number, not a recording")
+
+
+def _longest_axis(shape: tuple[int, ...]) -> int:
+    return shape.index(max(shape))
+
+
+def _count_channels(name: str, shape: tuple[int, ...], others: list[int]) -> int:
+    require(len(others) <= 1, f"{name}: the shape {shape} has too many axes; save it as (channels, samples)")
+    channels = math.prod(others)
+    require(
+        channels <= MAX_CHANNELS, f"{name}: the shape {shape} means {channels} channels; the limit is {MAX_CHANNELS}"
+    )
+    return channels
+
+
+def _pair_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "fiu"}
+    return next(((names[i], names[q]) for i, q in _PAIR_FIELDS if i in names and q in names), None)

@@ -1,0 +1,36 @@
+"""Text as editors and spreadsheets save it."""
+
+import codecs
+import re
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f\x7f]")
+
+
+def encoding_of(head: bytes) -> str:
+    """The encoding of text that starts with these bytes. Every legacy code page is taken for the Western one."""
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    if head[1::2].count(0) > len(head) // 4:
+        return "utf-16-le"
+    if head[::2].count(0) > len(head) // 4:
+        return "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def looks_like_text(head: bytes) -> bool:
+    """Tell text from raw samples. Weak 8-bit samples can all be printable, so it must hold digits and separators."""
+    text = head.decode(encoding_of(head), "replace")
+    mostly_ascii = len(text.encode("ascii", "ignore")) > 0.6 * len(text)
+    return bool(mostly_ascii and not _CONTROL.search(text) and re.search(r"\d", text) and re.search(r"[\s,;]", text))

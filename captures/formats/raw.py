@@ -1,0 +1,101 @@
+"""Interleaved I and Q with no header, as GNU Radio, UHD, HackRF and RTL-SDR tools write them."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Block, Samples
+from captures.errors import InputWarning, require
+from captures.formats.arrays import scaled
+from captures.formats.stored import Extent, StoredArray, whole_samples
+from captures.formats.table import Source, Target
+from captures.outputs import atomic_path
+from captures.recorder import interleaved
+from captures.recording import Recording
+
+WORDS = {"fc32": "<f4", "sc16": "<i2", "ci8": "i1", "cu8": "u1", "fc64": "<f8"}
+_PROBE_BYTES = 1 << 16
+
+
+def read(source: Source) -> Recording:
+    word, extent = np.dtype(WORDS[source.format]), Extent.of(source.path)
+    count = whole_samples(source.name, extent.size, 2 * word.itemsize)
+    return Recording(source.name, source.format, 1, count, fetcher(extent, word, 1))
+
+
+def fetcher(extent: Extent, word: np.dtype[Any], num_channels: int) -> Callable[[int, int], Samples]:
+    """A `Recording.fetch` for words that run I, Q of each channel in turn."""
+    array = StoredArray(extent, word, (extent.size // (2 * num_channels * word.itemsize), 2 * num_channels))
+    return lambda start, stop: scaled(array[(slice(start, stop),)], word).view(np.complex64).T
+
+
+def write(target: Target, blocks: Iterable[Block]) -> None:
+    require(
+        target.description.num_channels == 1,
+        f"{target.path}: a raw file cannot say that it holds {target.description.num_channels} channels; "
+        "write .npy, SigMF or .mat",
+    )
+    word = np.dtype(WORDS[target.format])
+    with atomic_path(target.path) as temporary, temporary.open("wb") as file:
+        for block in without_gaps(target, blocks):
+            file.write(_words(target, interleaved(block.samples).view("<f4"), word).data)
+
+
+def without_gaps(target: Target, blocks: Iterable[Block]) -> Iterable[Block]:
+    """Pass the blocks on, and warn once if there is a gap, which the target cannot mark."""
+    end_index, warned = None, False
+    for block in blocks:
+        if not warned and (block.lost_before != 0 or (end_index is not None and block.first_index > end_index)):
+            warnings.warn(f"{target.path} cannot mark the gaps in the samples; .npy and SigMF can", InputWarning, 2)
+            warned = True
+        end_index = block.end_index
+        yield block
+
+
+def likeliest_formats(path: Path) -> list[str]:
+    """The raw formats, ordered by how few bits each needs to describe the bytes as a bell-shaped signal."""
+    extent = Extent.of(path)
+    starts = {extent.size * quarter // 64 * 16 for quarter in range(4)}
+    probe = b"".join(extent.read(start, min(_PROBE_BYTES, extent.size - start) // 16 * 16) for start in sorted(starts))
+    if not probe:
+        return list(WORDS)
+    return sorted(WORDS, key=lambda name: _bits_per_byte(np.frombuffer(probe, WORDS[name])))
+
+
+def _bits_per_byte(words: NDArray[Any]) -> float:
+    """The code length of the words under a Laplace distribution, given the spacing of their type at each value."""
+    with np.errstate(all="ignore"):
+        values = words.astype(np.float64).reshape(-1, 2)
+        if not np.all(np.abs(values) < 1e10):
+            return np.inf
+        # Exact zeros are padding or silence, and say nothing of the type.
+        used = words.reshape(-1, 2).any(axis=1)
+        if not used.any():
+            return 0.0
+        spread = np.abs(values[used] - np.median(values[used], axis=0)).mean()
+        spacing = 1.0
+        if words.dtype.kind == "f":
+            if 0 < spread < 1e-15:
+                return np.inf
+            steps = np.spacing(np.abs(words[words != 0])).astype(np.float64)
+            # Floats that came from a converter leave their low bits empty, which saves those bits.
+            pattern = np.bitwise_or.reduce(words.view(f"<u{words.itemsize}"))
+            spacing = 2 ** np.log2(steps).mean() * int(pattern & -pattern)
+        return float(np.log2(1 + 2 * np.e * spread / spacing)) / words.itemsize
+
+
+def _words(target: Target, values: NDArray[np.float32], word: np.dtype[Any]) -> NDArray[Any]:
+    if word.kind == "f":
+        return values.astype(word, copy=False)
+    peak = np.abs(values).max()
+    require(
+        peak <= 1,
+        f"{target.path}: the samples reach {peak:.4g}, and {target.format} would clip them at 1; "
+        "write a float format such as .cf32, or scale them with convert --full-scale",
+    )
+    half = 1 << (8 * word.itemsize - 1)
+    return (np.minimum(np.rint(values * half), half - 1) + (half if word.kind == "u" else 0)).astype(word)

@@ -1,0 +1,122 @@
+"""From what a user typed to a recording: which file, which variables, which format."""
+
+import dataclasses
+import os
+import warnings
+from pathlib import Path
+
+from captures.errors import InputError, InputWarning, require
+from captures.formats.decoding import looks_like_text
+from captures.formats.raw import likeliest_formats
+from captures.formats.table import FORMATS, REAL_LAYOUTS, Source, format_by_extension, format_named
+from captures.limits import MAX_SAMPLE_RATE_HZ
+from captures.metadata import META_SUFFIX, data_path_of, meta_path_of
+from captures.recording import Recording
+
+_HEAD_BYTES = 4096
+_RAW_EXTENSIONS = (".bin", ".dat", ".iq", ".raw")
+
+
+def open_recording(spec: str | Path, file_format: str | None = None, sample_rate_hz: float | None = None) -> Recording:
+    """Open FILE, FILE:variable or FILE:I,Q.
+
+    Args:
+        file_format: For a file whose name, content and metadata do not settle its format. Others ignore it.
+        sample_rate_hz: Replaces the file's own rate, with a warning if the two differ.
+
+    Raises:
+        InputError: If the file is missing, empty, damaged, ambiguous or beyond the limits.
+    """
+    chosen = format_named(file_format) if file_format else None
+    layout = chosen if chosen in REAL_LAYOUTS else None
+    path, variables = _split(str(spec))
+    try:
+        name = _identify(path, None if layout else chosen)
+        has_variables = name in ("mat", "npz", "text")
+        require(has_variables or not variables, f"{spec}: a {name} file has no variables; give its name alone")
+        recording = FORMATS[name].module.read(Source(path, name, variables, layout))
+    except OSError as error:
+        if not error.filename:
+            raise
+        raise InputError(f"{error.filename}: {error.strerror}") from error
+    require(recording.num_samples, f"{recording.name}: there are no samples in it")
+    return dataclasses.replace(
+        recording, sample_rate_hz=_sample_rate_hz(recording, sample_rate_hz), paths=recording.paths or (path,)
+    )
+
+
+def list_recordings(folder: str | Path) -> list[Path]:
+    """The recordings directly in a folder, by name, each once. Notes, tables, settings and hidden files are left out.
+
+    Raw files are listed even if they need `--format`, and damaged ones too, so that the caller can report them.
+    """
+    require(Path(folder).is_dir(), f"{folder} is not a folder")
+    files = sorted(path for path in Path(folder).iterdir() if path.is_file() and not path.name.startswith("."))
+    return [path for path in files if _is_recording(path)]
+
+
+def _is_recording(path: Path) -> bool:
+    if path.suffix.lower() == META_SUFFIX:
+        return False
+    if format_by_extension(path) not in (None, "text") or path.suffix.lower() in _RAW_EXTENSIONS:
+        return True
+    try:
+        name = _identify(path, None)
+        return name != "npz" and (name != "text" or FORMATS[name].module.holds_samples(path))
+    except (InputError, OSError):
+        return False
+
+
+def _split(spec: str) -> tuple[Path, tuple[str, ...]]:
+    """A name that exists is never split, so drive letters and colons in file names need no quoting."""
+    if os.path.lexists(spec):
+        return Path(spec), ()
+    file, _, names = spec.rpartition(":")
+    if os.path.lexists(file):
+        variables = tuple(name.strip() for name in names.split(","))
+        require(len(variables) <= 2 and all(variables), f"{spec}: write FILE:variable or FILE:I,Q")
+        return Path(file), variables
+    if os.path.lexists(spec + META_SUFFIX):
+        return Path(spec + META_SUFFIX), ()
+    raise InputError(f"{spec}: no such file")
+
+
+def _identify(path: Path, chosen: str | None) -> str:
+    require(not path.is_dir(), f"{path} is a folder; name a recording in it")
+    require(path.is_file(), f"{path} is not a regular file; save the samples to one first")
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    require(head, f"{path} is empty")
+    by_name = format_by_extension(path)
+    by_content = next((name for name, entry in FORMATS.items() if head.startswith(entry.signatures)), None)
+    if by_name in ("sigmf", "sigmf-archive"):
+        return by_name
+    if by_name and by_content and by_name != by_content:
+        raise InputError(f"{path} is not what its name says: it holds {by_content} data; rename it .{by_content}")
+    if by_content:
+        return by_content
+    if meta_path_of(path).is_file() and by_name != "npy" and data_path_of(meta_path_of(path)) == path:
+        return "sigmf"
+    if by_name and FORMATS[by_name].module_name != "raw":
+        return by_name
+    if looks_like_text(head):
+        return "text"
+    if name := by_name or chosen:
+        return name
+    choices = ", ".join(likeliest_formats(path))
+    raise InputError(
+        f"{path}: its name does not say what its samples are; add --format with one of {choices} (likeliest first)"
+    )
+
+
+def _sample_rate_hz(recording: Recording, given_hz: float | None) -> float | None:
+    own_hz = recording.sample_rate_hz
+    if given_hz and own_hz and abs(given_hz - own_hz) > 1e-6 * given_hz:
+        message = f"{recording.name} gives its rate as {own_hz:.10g} Hz; using {given_hz:.10g} Hz as asked"
+        warnings.warn(message, InputWarning, stacklevel=3)
+    rate_hz = own_hz if given_hz is None else given_hz
+    require(
+        rate_hz is None or 0 < rate_hz <= MAX_SAMPLE_RATE_HZ,
+        f"{recording.name}: a sample rate of {rate_hz} Hz is impossible; give the right one with --sample-rate",
+    )
+    return rate_hz

@@ -1,0 +1,58 @@
+"""Writing a whole recording, all or nothing."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from captures.block import Block
+from captures.errors import InputError, require
+from captures.formats.table import FORMATS, Target, format_by_extension, format_named
+from captures.metadata import Description
+from captures.outputs import check_output
+
+
+def write_recording(
+    path: str | Path,
+    blocks: Iterable[Block],
+    num_channels: int,
+    *,
+    file_format: str | None = None,
+    sample_rate_hz: float | None = None,
+    frequency_hz: float | None = None,
+    metadata: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write the blocks in the format that the extension names or, if it names none, in `file_format`.
+
+    If anything fails, the source of the blocks included, no file is left and none is changed.
+    """
+    path = Path(path)
+    name = output_format(path, file_format)
+    check_output(path, overwrite=overwrite)
+    target = Target(path, name, Description(num_channels, sample_rate_hz, frequency_hz, metadata or {}))
+    FORMATS[name].module.write(target, _checked(target, blocks))
+
+
+def output_format(path: Path, file_format: str | None = None) -> str:
+    """The format in which `write_recording` would write `path`. Raises `InputError` if there is none."""
+    name = format_by_extension(path)
+    if name is None and file_format:
+        name = format_named(file_format)
+        require(name != "sigmf" and name != "npy", f"{path}: its metadata needs the usual extension of a {name} file")
+    if name is None or name not in FORMATS or not hasattr(FORMATS[name].module, "write"):
+        raise InputError(
+            f"{path}: cannot write that kind of file; "
+            "end its name in .npy, .sigmf-data, .sigmf, .mat, .cf32, .cf64, .cs16, .cs8 or .cu8"
+        )
+    return name
+
+
+def _checked(target: Target, blocks: Iterable[Block]) -> Iterator[Block]:
+    empty = True
+    for block in blocks:
+        if block.samples.shape[0] != target.description.num_channels:
+            raise ValueError(f"need {target.description.num_channels} channels; got the shape {block.samples.shape}")
+        if block.num_samples:
+            empty = False
+            yield block
+    require(not empty, f"{target.path}: there are no samples to write")

@@ -1,0 +1,10 @@
+"""What a file may ask for. Each limit is far above real use, and is checked before any memory is spent."""
+
+MAX_CHANNELS = 256
+MAX_SAMPLE_RATE_HZ = 1e12
+MAX_LOST_SAMPLES = 1 << 53
+MAX_METADATA_BYTES = 64 << 20
+MAX_TEXT_BYTES = 1 << 30
+MAX_VARIABLES = 10_000
+MAX_UNPACKED_BYTES = 4 << 30
+"""For what cannot be read in place: MATLAB v5 variables, and the contents of compressed archives."""

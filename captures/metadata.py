@@ -1,0 +1,244 @@
+"""SigMF metadata: what we write beside a recording, and what we take from anyone's.
+
+Each capture segment starts at a stored sample and gives its place in the stream, so a known loss is a jump in
+`core:global_index`. A segment in which an unknown number of samples is missing is marked `fd_testbed:suspect`.
+"""
+
+import glob
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from captures.block import Block, Gap
+from captures.errors import InputError, require
+from captures.limits import MAX_CHANNELS, MAX_LOST_SAMPLES, MAX_METADATA_BYTES
+from captures.recording import Recording
+
+FORMAT_VERSION = 1
+META_SUFFIX = ".sigmf-meta"
+DATA_SUFFIX = ".sigmf-data"
+HEAD_BYTES = 4096
+_OWN = "fd_testbed"
+_NOTES = ("author", "description", "hw", "license", "recorder")
+
+
+@dataclass(frozen=True)
+class Description:
+    """What is known of a recording before its first sample."""
+
+    num_channels: int
+    sample_rate_hz: float | None = None
+    frequency_hz: float | None = None
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+
+class MetadataWriter:
+    """Follows the blocks of a stream, and describes those seen so far."""
+
+    def __init__(self, description: Description) -> None:
+        self.description = description
+        self.num_samples = 0
+        self._captures: list[dict[str, Any]] = []
+        self._end_index = 0
+        self._global_index = 0
+        self._suspect = False
+        self._head = b""
+
+    def add(self, block: Block) -> bool:
+        """Note a block that is not empty. Return whether it starts a segment, and so changes the metadata."""
+        suspect = block.lost_before is None
+        lost = int(block.lost_before or 0)
+        if self._captures:
+            lost = max(lost, int(block.first_index) - self._end_index)
+            self._global_index += lost
+        else:
+            self._global_index = max(lost, int(block.first_index))
+            self._head = block.samples[:, : HEAD_BYTES // 8].T.astype("<c8").tobytes()[:HEAD_BYTES]
+        starts_segment = not self._captures or lost > 0 or suspect != self._suspect
+        if starts_segment:
+            self._captures.append(self._capture(lost, suspect))
+        self._suspect, self._end_index = suspect, int(block.end_index)
+        self._global_index += block.num_samples
+        self.num_samples += block.num_samples
+        return starts_segment
+
+    def encode(self, *, finished: bool, npy: tuple[str, int] | None = None, **core: str) -> bytes:
+        """The metadata file. `npy` is the name and header size of an array file, and `core` sets SigMF's fields."""
+        fields: dict[str, Any] = {
+            "core:version": "1.2.0",
+            "core:datatype": "cf32_le",
+            "core:num_channels": self.description.num_channels,
+            "core:recorder": "fd-testbed",
+            "core:extensions": [{"name": _OWN, "version": f"{FORMAT_VERSION}.0.0", "optional": True}],
+            f"{_OWN}:format_version": FORMAT_VERSION,
+            f"{_OWN}:num_samples": self.num_samples if finished else None,
+            f"{_OWN}:metadata": dict(self.description.metadata),
+            **{f"core:{key}": value for key, value in core.items()},
+        }
+        if self.description.sample_rate_hz:
+            fields["core:sample_rate"] = float(self.description.sample_rate_hz)
+        captures = self._captures
+        if npy:
+            fields["core:dataset"] = npy[0]
+            fields[f"{_OWN}:head_bytes"] = len(self._head)
+            fields[f"{_OWN}:head_sha256"] = hashlib.sha256(self._head).hexdigest()
+            captures = [captures[0] | {"core:header_bytes": npy[1]}, *captures[1:]]
+        # Indenting is slow, and a live recording rewrites this at every gap, so the segments stay compact.
+        head = json.dumps(fields, indent=2, allow_nan=False)
+        return f'{{\n"global": {head},\n"captures": {json.dumps(captures)},\n"annotations": []\n}}\n'.encode()
+
+    def _capture(self, lost: int, suspect: bool) -> dict[str, Any]:
+        capture: dict[str, Any] = {"core:sample_start": self.num_samples, "core:global_index": self._global_index}
+        if self.description.frequency_hz is not None:
+            capture["core:frequency"] = float(self.description.frequency_hz)
+        if suspect:
+            capture[f"{_OWN}:suspect"] = True
+        if not self._captures:
+            now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
+            capture["core:datetime"] = self.description.metadata.get("datetime", now)
+            if lost:
+                capture[f"{_OWN}:lost_before"] = lost
+        return capture
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A SigMF capture segment. `start` counts stored samples."""
+
+    start: int
+    lost_before: int
+    suspect: bool
+    header_bytes: int
+    frequency_hz: float | None
+
+
+class Metadata:
+    """A SigMF metadata file, with every field that we use checked."""
+
+    def __init__(self, name: str, content: bytes) -> None:
+        self.name = name
+        try:
+            document = json.loads(content)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{name} is not SigMF metadata: its JSON is damaged ({error})") from None
+        require(isinstance(document, dict) and "global" in document, f"{name} is not SigMF metadata: no 'global'")
+        self._fields = fields = self._get(document, "global", dict, {})
+        version = self._get(fields, f"{_OWN}:format_version", int, 0)
+        require(version <= FORMAT_VERSION, f"{name} has format version {version}; update fd-testbed to read it")
+        self.datatype: str = self._get(fields, "core:datatype", str, "")
+        self.dataset: str | None = self._get(fields, "core:dataset", str)
+        self.sha512: str | None = self._get(fields, "core:sha512", str)
+        self.sample_rate_hz: float | None = self._get(fields, "core:sample_rate", float)
+        self.trailing_bytes: int = self._get(fields, "core:trailing_bytes", int, 0)
+        self.num_channels: int = self._get(fields, "core:num_channels", int, 1)
+        self.num_samples: int | None = self._get(fields, f"{_OWN}:num_samples", int)
+        self.unfinished = version > 0 and self.num_samples is None
+        require(1 <= self.num_channels <= MAX_CHANNELS, f"{name}: core:num_channels must be 1 to {MAX_CHANNELS}")
+        require(
+            self.dataset is None or (self.dataset.strip(".") and not set(self.dataset) & set("/\\\0")),
+            f"{name}: core:dataset points outside its folder ({self.dataset!r}); it must be a bare file name",
+        )
+        captures = self._get(document, "captures", list) or [{}]
+        require(all(isinstance(capture, dict) for capture in captures), f"{name}: a capture is not a JSON object")
+        self.segments = self._segments(captures)
+        self.notes: dict[str, Any] = self._get(fields, f"{_OWN}:metadata", dict, {})
+        if not version:
+            self.notes |= {key: fields[f"core:{key}"] for key in _NOTES if f"core:{key}" in fields}
+            self.notes |= {key: value for key, value in fields.items() if not key.startswith("core:")}
+            if started := self._get(captures[0], "core:datetime", str):
+                self.notes["datetime"] = started
+
+    @classmethod
+    def load(cls, path: Path) -> "Metadata":
+        require(path.stat().st_size <= MAX_METADATA_BYTES, f"{path}: metadata is limited to {MAX_METADATA_BYTES} bytes")
+        return cls(str(path), path.read_bytes())
+
+    def matches_head(self, head: bytes) -> bool | None:
+        """Whether it was written for samples that start with these bytes; None if that cannot be told."""
+        length = self._get(self._fields, f"{_OWN}:head_bytes", int)
+        if length is None or len(head) < length:
+            return None
+        return hashlib.sha256(head[:length]).hexdigest() == self._fields.get(f"{_OWN}:head_sha256")
+
+    def applied_to(self, recording: Recording) -> Recording:
+        """The recording with the rate, frequency, gaps and notes given here."""
+        return replace(
+            recording,
+            sample_rate_hz=self.sample_rate_hz,
+            frequency_hz=self.segments[0].frequency_hz,
+            gaps=self._gaps(recording.num_samples),
+            metadata=self.notes,
+        )
+
+    def _gaps(self, num_samples: int) -> tuple[Gap, ...]:
+        segments = [segment for segment in self.segments if segment.start < num_samples]
+        ends = [*(segment.start for segment in segments[1:]), num_samples]
+        gaps = []
+        for segment, end in zip(segments, ends, strict=False):
+            if segment.lost_before:
+                gaps.append(Gap(segment.start, segment.start, segment.lost_before))
+            if segment.suspect and end > segment.start:
+                gaps.append(Gap(segment.start, end, None))
+        return tuple(gaps)
+
+    def _segments(self, captures: list[dict[str, Any]]) -> list[Segment]:
+        # Writers differ on whether core:sample_start includes core:offset.
+        offset = self._get(self._fields, "core:offset", int, 0)
+        offset = offset if self._get(captures[0], "core:sample_start", int, 0) >= offset else 0
+        segments: list[Segment] = []
+        lead = None
+        for capture in captures:
+            start = self._get(capture, "core:sample_start", int, 0) - offset
+            require(start >= (segments[-1].start if segments else 0), f"{self.name}: its captures are out of order")
+            lost = self._get(capture, f"{_OWN}:lost_before", int, 0)
+            index = self._get(capture, "core:global_index", int)
+            if index is not None and lead is not None:
+                lost = max(0, index - start - lead)
+            if index is not None or lead is None:
+                lead = 0 if index is None else index - start
+            suspect = self._get(capture, f"{_OWN}:suspect", bool, False)
+            header_bytes = self._get(capture, "core:header_bytes", int, 0)
+            segments.append(Segment(start, lost, suspect, header_bytes, self._get(capture, "core:frequency", float)))
+        return segments
+
+    def _get(self, table: dict[str, Any], key: str, kind: type, default: Any = None) -> Any:
+        value = table.get(key)
+        if value is None:
+            return default
+        if kind in (int, float):
+            valid = type(value) in (int, float) and abs(value) <= MAX_LOST_SAMPLES
+            valid = valid and (kind is float or (value >= 0 and value == int(value)))
+        else:
+            valid = isinstance(value, kind)
+        require(valid, f"{self.name}: {key} cannot be {value!r:.40}")
+        return kind(value)
+
+
+def meta_path_of(data_path: Path) -> Path:
+    """Where the metadata of a data file is, or would be."""
+    return _in_either_case(data_path, META_SUFFIX)
+
+
+def data_path_of(meta_path: Path) -> Path | None:
+    """The existing file that a metadata file describes, if there is one."""
+    try:
+        dataset = Metadata.load(meta_path).dataset
+    except InputError:
+        dataset = None
+    named = [meta_path.with_name(dataset)] if dataset else []
+    for path in [*named, _in_either_case(meta_path, DATA_SUFFIX)]:
+        if path.is_file():
+            return path
+    # Some recorders leave NAME.iq beside metadata that does not name it, and people rename both files of a pair.
+    suffixes = [Path(dataset).suffix] if dataset else [".iq", ".bin", ".dat", ".raw", ".cfile", ".c[fsiu][0-9]*"]
+    found = [path for suffix in suffixes for path in meta_path.parent.glob(glob.escape(meta_path.stem) + suffix)]
+    return found[0] if len(found) == 1 else None
+
+
+def _in_either_case(path: Path, suffix: str) -> Path:
+    lower, upper = path.with_suffix(suffix), path.with_suffix(suffix.upper())
+    return upper if upper.exists() and not lower.exists() else lower
