@@ -21,6 +21,7 @@ _DRIFT_TONES = 8
 _MAX_SLIP_SAMPLES = 4e-3
 _MAX_GAIN_CHANGE = 3e-4
 _MAX_RUN_SAMPLES = 512
+_MAX_GAIN_SAMPLES = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ class Channel:
         self._before = math.ceil(paths.delays_samples.max()) + _SINC_TAPS // 2 + 1
         self._after = math.ceil(-paths.delays_samples.min()) + _SINC_TAPS // 2 + 6
         change = 2 * np.pi * np.linalg.norm(paths.gains * paths.dopplers) / np.linalg.norm(paths.gains)
-        self._gain_samples = _run_samples(_MAX_GAIN_CHANGE, float(change), 1 << 14)
+        self._gain_samples = _run_samples(_MAX_GAIN_CHANGE, float(change), _MAX_GAIN_SAMPLES)
         self._run_samples = min(self._gain_samples, _run_samples(_MAX_SLIP_SAMPLES, clock_offset, _MAX_RUN_SAMPLES))
 
     def span(self, start: int, stop: int) -> tuple[int, int]:

@@ -20,7 +20,7 @@ from drivers.emulated.settings import NOMINAL_RMS, Settings, amplitude
 from drivers.emulated.transmission import Transmission, sent_once
 from drivers.radio import checked_transmit
 
-CHUNK_SAMPLES = (1 << 14) - 2 * MARGIN
+CHUNK_SAMPLES = (1 << 15) - 2 * MARGIN
 
 # Each part has its own random stream, so that changing one leaves the others as they were.
 _Stream = IntEnum("_Stream", "TRANSMITTER RECEIVER SI FAR MIXER NOISE")

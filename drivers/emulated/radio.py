@@ -137,7 +137,8 @@ class EmulatedRadio:
             block = Block(samples, turn.position, turn.position - self._read_up_to)
             self._computed = computed
             turn.position = self._read_up_to = block.end_index
-            self._air.changed.notify_all()
+            if turn.position == computed.end_index:  # only now can a writer have more room
+                self._air.changed.notify_all()
             return block
 
     def _compute(self, turn: Turn, deadline_s: float) -> Block:

@@ -1,0 +1,73 @@
+"""The radios that the contract suite runs on. To add one, add a line to RADIOS."""
+
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+
+import numpy as np
+import pytest
+
+from drivers.registry import open_radios
+from tests.drivers.streaming import white
+
+
+@dataclass(frozen=True)
+class Case:
+    """`spec` may name fixtures in braces, such as one that starts a stand-in and gives its address."""
+
+    spec: str
+    values: dict = field(default_factory=dict)
+    transmits: bool = True
+
+
+RADIOS = {
+    "emulated": Case("emulated"),
+    "emulated-2x3-early": Case("emulated", {"tx_channels": 2, "rx_channels": 3, "latency_samples": -900.0}),
+    "replay": Case("replay:{noise_file}", {"replay_loop": True}, transmits=False),
+}
+
+
+@contextmanager
+def directly(spec, values):
+    with closing(open_radios(spec, values)[0]) as radio:
+        yield radio
+
+
+ROUTES = {"direct": directly}
+
+
+@pytest.fixture(scope="session")
+def noise_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("replay") / "noise.npy"
+    np.save(path, white(50_000)[0])
+    return path
+
+
+@pytest.fixture(params=RADIOS)
+def case(request):
+    return RADIOS[request.param]
+
+
+@pytest.fixture(params=ROUTES)
+def radio(request, case):
+    """Each radio, open and stopped, by each route."""
+
+    class Fixtures(dict):
+        def __missing__(self, name):
+            return request.getfixturevalue(name)
+
+    with ROUTES[request.param](case.spec.format_map(Fixtures()), case.values) as radio:
+        yield radio
+
+
+@pytest.fixture
+def threads():
+    with ThreadPoolExecutor(4) as pool:
+        yield pool
+
+
+@pytest.fixture
+def opened(threads):
+    """`open_radios`, with each radio closed after the test and before its threads are joined."""
+    with ExitStack() as stack:
+        yield lambda *arguments: [stack.enter_context(closing(radio)) for radio in open_radios(*arguments)]
