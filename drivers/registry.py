@@ -17,6 +17,8 @@ from drivers.radio import Radio, RadioSettings
 DRIVERS = {
     "emulated": "drivers.emulated.radio",
     "replay": "drivers.replay",
+    "pluto": "drivers.pluto.radio",
+    "usrp": "drivers.usrp.radio",
 }
 
 

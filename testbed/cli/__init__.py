@@ -19,6 +19,15 @@ COMMANDS = (
     "receive",
     "waveform",
     "cancel",
+    "record",
+    "serve",
+    "keys",
+    "doctor",
+    "calibrate",
+    "preambles",
+    "sweep",
+    "inspect",
+    "convert",
 )
 
 

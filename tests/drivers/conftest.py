@@ -1,12 +1,15 @@
 """The radios that the contract suite runs on. To add one, add a line to RADIOS."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 
 import numpy as np
 import pytest
 
+from drivers.client import connect
+from drivers.link.launch import launch
 from drivers.registry import open_radios
 from tests.drivers.streaming import white
 
@@ -27,13 +30,11 @@ RADIOS = {
 }
 
 
-@contextmanager
-def directly(spec, values):
-    with closing(open_radios(spec, values)[0]) as radio:
-        yield radio
-
-
-ROUTES = {"direct": directly}
+@pytest.fixture(scope="module")
+def server_for():
+    """The address of a server for a radio. Tests share it, because a new process takes a second."""
+    with ExitStack() as stack:
+        yield functools.cache(lambda spec: stack.enter_context(launch(spec)))
 
 
 @pytest.fixture(scope="session")
@@ -48,16 +49,21 @@ def case(request):
     return RADIOS[request.param]
 
 
-@pytest.fixture(params=ROUTES)
-def radio(request, case):
+@pytest.fixture(params=["direct", "zeromq"])
+def radio(request, case, server_for):
     """Each radio, open and stopped, by each route."""
 
     class Fixtures(dict):
         def __missing__(self, name):
             return request.getfixturevalue(name)
 
-    with ROUTES[request.param](case.spec.format_map(Fixtures()), case.values) as radio:
-        yield radio
+    spec = case.spec.format_map(Fixtures())
+    if request.param == "zeromq":
+        with connect(server_for(spec), case.values) as radios:
+            yield radios[0]
+    else:
+        with closing(open_radios(spec, case.values)[0]) as radio:
+            yield radio
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from captures.block import Block
+from drivers.client import connect
 from drivers.emulated import air
 from drivers.emulated.model import simulate
 from drivers.emulated.settings import Settings
@@ -165,3 +166,10 @@ def test_the_nodes_see_opposite_frequency_offsets(opened):
     peaks = [abs(np.fft.fft(receive(radio, 4000)[0])).argmax() for radio in radios]
 
     assert np.fft.fftfreq(4000, 1 / 2e6)[peaks] == pytest.approx([50e3, -50e3])
+
+
+def test_zeromq_changes_no_sample_in_any_round(opened, threads, server_for):
+    direct = opened("emulated", {}, {})
+    with connect(server_for("emulated"), {}, {}) as remote:
+        for _ in range(3):
+            assert np.array_equal(exchange(threads, remote), exchange(threads, direct))

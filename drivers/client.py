@@ -1,0 +1,90 @@
+"""Radios across ZeroMQ: those of a `testbed serve`, or of a server that is launched for the purpose."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import zmq
+
+from drivers.link.address import Address
+from drivers.link.connection import Connection
+from drivers.link.keys import Keys
+from drivers.link.launch import launch
+from drivers.link.remote import RemoteRadio
+from drivers.link.settings import LinkSettings, RemoteSettings
+from drivers.protocol import ProtocolError
+from drivers.radio import Radio, RadioError, RadioInfo
+
+_LINK_KEYS = frozenset(field.name for field in fields(RemoteSettings))
+
+
+def is_remote(spec: str) -> bool:
+    """Whether `spec` names a running server and not a driver."""
+    return spec.startswith("tcp://")
+
+
+def link_settings_class(spec: str) -> type[LinkSettings]:
+    """The settings that the client itself takes for this radio."""
+    return RemoteSettings if is_remote(spec) else LinkSettings
+
+
+@contextmanager
+def connect(spec: str, values: Mapping[str, Any], far_values: Mapping[str, Any] | None = None) -> Iterator[list[Radio]]:
+    """Open radios in a server, and leave them silent and closed however the block ends.
+
+    Args:
+        spec: `tcp://HOST:PORT` for a running server. For any other radio, a server is launched.
+        values: Typed settings of the link and of the radio. They go over those that the server was given.
+        far_values: If not None, the far node's settings. A driver that has such a node yields it after ours.
+    """
+    settings = RemoteSettings(**{key: value for key, value in values.items() if key in _LINK_KEYS})
+    keys = Keys.load(Path(settings.key_file), "client") if settings.key_file else None
+    with ExitStack() as stack:
+        address = Address.parse(spec if is_remote(spec) else stack.enter_context(launch(spec)))
+        context = stack.enter_context(zmq.Context())
+
+        def dial() -> Connection:
+            connection = Connection(context, address, keys)
+            stack.callback(connection.close)
+            connection.connect(settings.connect_timeout_s if is_remote(spec) else settings.request_timeout_s)
+            return connection
+
+        control = dial()
+        opened = control.request(
+            "open",
+            timeout_s=settings.request_timeout_s,
+            values=_for_the_radio(values),
+            far_values=None if far_values is None else _for_the_radio(far_values),
+        )
+        radios: list[Radio] = []
+        for number, description in enumerate(opened.field("radios", list)):
+            lanes = {"rx": dial(), "tx": dial()}
+            for name, lane in lanes.items():
+                session = opened.field("session", str)
+                lane.request("attach", timeout_s=settings.request_timeout_s, session=session, radio=number, lane=name)
+            radios.append(RemoteRadio(number, _info(description), settings, control, lanes["rx"], lanes["tx"]))
+        try:
+            yield radios
+        except BaseException:
+            with suppress(RadioError):  # The first failure explains the rest, and hanging up silences the radio too.
+                _close(radios)
+            raise
+        _close(radios)
+
+
+def _close(radios: list[Radio]) -> None:
+    for radio in radios:
+        radio.close()
+
+
+def _for_the_radio(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if key not in _LINK_KEYS}
+
+
+def _info(description: Any) -> RadioInfo:
+    try:
+        return RadioInfo(**{field.name: description[field.name] for field in fields(RadioInfo)})
+    except (KeyError, TypeError) as error:
+        raise ProtocolError("the server's description of its radio is incomplete") from error

@@ -1,0 +1,1 @@
+"""The parts of the ZeroMQ link, under `drivers.server` and `drivers.client`."""

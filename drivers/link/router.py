@@ -1,0 +1,94 @@
+"""The server's one socket, which any thread may post to and which knows when a peer has gone."""
+
+import socket
+from collections import deque
+from collections.abc import Iterator
+from contextlib import suppress
+
+import zmq
+
+from drivers import protocol
+from drivers.link.address import Address
+from drivers.link.keys import Gatekeeper, Keys
+from drivers.protocol import Frames
+
+# Credit keeps a client that follows the protocol well under this many waiting messages.
+_MAX_WAITING_MESSAGES = 1 << 16
+_MESSAGES_PER_TURN = 64
+
+
+class Router:
+    """Only `post` may be called from other threads.
+
+    Heartbeats are ZeroMQ's own. Its I/O thread answers them without Python, so a busy client still counts as present.
+    """
+
+    def __init__(self, address: Address, keys: Keys | None) -> None:
+        self._context = zmq.Context()
+        self._context.linger = 0
+        self._socket = self._context.socket(zmq.ROUTER)
+        self._socket.router_mandatory = True
+        self._socket.hwm = _MAX_WAITING_MESSAGES
+        self._socket.maxmsgsize = protocol.MAX_FRAME_BYTES
+        self._socket.heartbeat_ivl = protocol.HEARTBEAT_INTERVAL_MS
+        self._socket.heartbeat_timeout = protocol.HEARTBEAT_TIMEOUT_MS
+        self._gatekeeper = Gatekeeper(keys, self._socket) if keys else None
+        self._hangups = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+        self._outbox: deque[tuple[bytes, Frames]] = deque()
+        self._bell, self._bell_push = socket.socketpair()
+        self._bell_push.setblocking(False)
+        self._poller = zmq.Poller()
+        for source in (self._socket, self._hangups, self._bell.fileno()):
+            self._poller.register(source, zmq.POLLIN)
+        if self._gatekeeper:
+            self._poller.register(self._gatekeeper.requests, zmq.POLLIN)
+        try:
+            self.address = address.bind(self._socket)
+        except BaseException:
+            self.close()
+            raise
+
+    def post(self, peer: bytes, frames: Frames) -> None:
+        """Leave a message for the next `flush`."""
+        self._outbox.append((peer, frames))
+        with suppress(OSError):  # The bell is ringing already, or the server has closed.
+            self._bell_push.send(b"\0")
+
+    def wait(self, timeout_s: float) -> bool:
+        """Wait for something to do, and return whether a peer has hung up. ZeroMQ does not say which."""
+        ready = dict(self._poller.poll(round(timeout_s * 1000)))
+        if self._bell.fileno() in ready:
+            self._bell.recv(4096)
+        if self._gatekeeper and self._gatekeeper.requests in ready:
+            self._gatekeeper.answer()
+        if self._hangups in ready:
+            self._hangups.recv_multipart()
+        return self._hangups in ready
+
+    def receive(self) -> Iterator[tuple[bytes, list[zmq.Frame]]]:
+        """Yield some of the messages that have arrived, each with its sender."""
+        for _ in range(_MESSAGES_PER_TURN):
+            try:
+                peer, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+            except zmq.Again:
+                return
+            yield peer.bytes, frames
+
+    def flush(self) -> set[bytes]:
+        """Send what has been posted, and return the peers that are gone or have long stopped reading."""
+        unreachable = set()
+        for _ in range(len(self._outbox)):
+            peer, frames = self._outbox.popleft()
+            try:
+                self._socket.send_multipart([peer, *frames], zmq.NOBLOCK, copy=False)
+            except zmq.ZMQError as error:
+                if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
+                    raise
+                unreachable.add(peer)
+        return unreachable
+
+    def close(self) -> None:
+        self._socket.disable_monitor()
+        self._context.destroy()
+        self._bell.close()
+        self._bell_push.close()

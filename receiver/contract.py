@@ -1,0 +1,122 @@
+"""What a scheme offers, and what passes between its receiver and the pipeline."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+
+Node = Literal["a", "b"]
+
+TX_RMS = 0.2
+"""The level of every transmit channel. It leaves 14 dB for the peaks of OFDM."""
+
+
+def other(node: Node) -> Node:
+    return "b" if node == "a" else "a"
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A frame as it was received.
+
+    Attributes:
+        start: Stream index of its first sample, within about a prefix.
+        ok: Whether it passed its check; None if the scheme has none.
+        sequence: The number that the sender gave it, if the scheme carries one.
+        cfo: Carrier offset in cycles a sample; None if it could not be told.
+        evm_db: Error power of the equalised data symbols against the decisions, over their power.
+        symbols: Equalised data symbols for a constellation plot, perhaps not all of them.
+        details: Further JSON values of the scheme's own.
+    """
+
+    start: int
+    end: int
+    payload: bytes = field(repr=False)
+    ok: bool | None
+    sequence: int | None
+    cfo: float | None
+    evm_db: float
+    symbols: Samples = field(repr=False)
+    details: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """A receiver's reconstruction of the far end's signal.
+
+    Attributes:
+        samples: Shape (num_channels, num_samples).
+        known: Shape (num_samples,): 1 where the reconstruction holds, and 0 where it says nothing.
+    """
+
+    samples: Samples
+    known: NDArray[np.float32]
+
+
+@dataclass(frozen=True)
+class Window:
+    """The samples that a receiver has not yet consumed. The arrays have the shape (num_channels, num_samples).
+
+    Attributes:
+        received: As they came from the radio.
+        samples: With DC and self-interference taken out.
+        interference: The self-interference that was taken out, but for its drift.
+        final: Whether the stream ends or breaks here, so that waiting brings no more.
+        recancel: Gives the first samples again, with the drift followed more closely now that the far end is known.
+        own: Gives the own transmission, aligned with the window; None if it has not been found.
+    """
+
+    first_index: int
+    received: Samples
+    samples: Samples
+    interference: Samples
+    final: bool
+    recancel: Callable[[Wanted], Samples]
+    own: Callable[[], Samples | None]
+
+
+@dataclass(frozen=True)
+class Step:
+    """A receiver's verdict on the first `consumed` samples of a window; 0 asks for more, or gives up a final one.
+
+    With `wanted`, the canceller learns from what the far end leaves of those samples; without it, from all of them.
+    """
+
+    consumed: int
+    frame: Frame | None = None
+    wanted: Wanted | None = None
+
+
+class Receiver(Protocol):
+    def step(self, window: Window) -> Step:
+        """Consume a frame, or a stretch with none. Windows grow by a fixed chunk, whatever blocks the stream came in."""
+
+
+class Scheme(Protocol):
+    """A frame format and its receiver, built from the scheme's `Settings`.
+
+    Attributes:
+        full_duplex: Whether both nodes send at once. If not, one node sends and the other only listens.
+        rx_channels: The fewest receive channels that the receiver works with.
+        payload_bytes: The most that a frame carries.
+        frame_samples: The length of a full frame.
+        emulated_settings: Defaults under which the emulated radio meets the scheme's assumptions.
+    """
+
+    name: str
+    full_duplex: bool
+    tx_channels: int
+    rx_channels: int
+    payload_bytes: int
+    frame_samples: int
+    emulated_settings: Mapping[str, Any]
+
+    def modulate(self, payload: bytes, sequence: int, sender: Node) -> Samples:
+        """One frame at `TX_RMS`, shape (tx_channels, num_samples). Frames are sent back to back."""
+
+    def receiver(self, sender: Node, num_channels: int) -> Receiver:
+        """A new receiver for the frames of `sender`."""

@@ -1,0 +1,27 @@
+"""Least squares that survives singular problems, such as a filter fitted to a few tones."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import zposv
+
+Matrix = NDArray[np.complex128]
+
+RIDGE = 1e-9
+
+
+def solve_normal(gram: Matrix, right: Matrix, ridge: float | NDArray[np.float64] = RIDGE) -> Matrix:
+    """Solve gram @ x = right, with `ridge` times each column's own energy added to the diagonal."""
+    loaded = np.array(gram, np.complex128, order="F")
+    energies = gram.diagonal().real
+    np.fill_diagonal(loaded, np.where(energies > 0, energies * (1 + ridge), 1))
+    _, solution, failed = zposv(loaded, right, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("the normal equations are not finite")
+    return solution
+
+
+def least_squares(rows: NDArray[np.complexfloating], y: NDArray[np.complexfloating]) -> Matrix:
+    """The c that minimises |y - c @ rows|, for `rows` of shape (num_terms, n) and `y` of shape (n,) or (m, n)."""
+    rows = rows.astype(np.complex128, copy=False)
+    conjugate = rows.conj()
+    return solve_normal(conjugate @ rows.T, conjugate @ y.T).T

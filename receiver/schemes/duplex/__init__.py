@@ -1,0 +1,1 @@
+"""The `duplex` link: a practical scheme for radios with one antenna or more."""

@@ -1,0 +1,157 @@
+"""Finding a sender's pilot over delay and carrier offset."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from captures.compiled import kernel
+from receiver import ofdm
+from receiver.schemes.duplex.frame import Format
+
+_MIN_MATCH = 0.4  # of the pilot's spectrum; an unrelated symbol of 52 subcarriers reaches about 0.3
+
+
+@dataclass(frozen=True)
+class Lock:
+    """A pilot that was found.
+
+    Attributes:
+        start: Where the frame's symbols are best taken to start, so that the channel's echoes lie inside the prefix.
+        cfo: In cycles a sample.
+        weights: For each channel, 1 over its noise power, relative to the quietest.
+    """
+
+    start: int
+    cfo: float
+    weights: NDArray[np.float32]
+
+
+class Synchroniser:
+    """The pilot's repetition gives rough timing and the fraction of the offset, at a few operations a sample.
+
+    Its spectrum then gives the whole subcarriers of the offset, the sender, and the fine timing.
+    """
+
+    def __init__(self, layout: Format) -> None:
+        self._size, self._prefix = size, prefix = layout.size, layout.prefix
+        self._span = size + 2 * prefix
+        by_prefixes = 2 * prefix / self._span  # the repetition that any OFDM signal has
+        self._threshold = by_prefixes + 0.35 * (1 - by_prefixes)
+        self._steps = (layout.pilot * np.roll(layout.pilot, 1).conj()).astype(np.complex64)
+        numbers = ofdm.subcarrier_numbers(size)
+        taper = np.cos(np.pi * numbers / (layout.active.sum() + 4)) * layout.active
+        self._sounding = (taper * layout.pilot.conj()).astype(np.complex64)
+        off_centre = abs(numbers - prefix / 2)  # the harm done by a path at each delay after the symbol's start
+        self._harm = np.maximum(off_centre - prefix / 2, 0) + 0.05 * off_centre**2 / prefix
+
+    def find(self, samples: Samples, position: int) -> tuple[Lock | None, int]:
+        """Search `samples`, shape (num_channels, n), from `position`; return the first lock and where to go on."""
+        size, prefix = self._size, self._prefix
+        while True:
+            found, peak, repetition = _scan(samples, position, size, self._span, self._threshold)
+            if not found:
+                return None, peak
+            position = peak + self._span // 2
+            fraction = float(np.angle(repetition)) / (2 * np.pi * size)
+            periods = ofdm.shift(samples[:, peak + prefix : peak + prefix + 2 * size], -fraction)
+            spectra = scipy.fft.fft(periods.reshape(-1, 2, size), overwrite_x=True)
+            match, whole, weights, channel = _identify(spectra, self._steps, self._sounding)
+            if match > _MIN_MATCH:
+                delay = _best_start(scipy.fft.ifft(channel, overwrite_x=True), self._harm, prefix)
+                return Lock(peak + delay, fraction + whole / size, weights), position
+
+
+@kernel
+def _scan(samples: Samples, position: int, lag: int, span: int, threshold: float) -> tuple[bool, int, complex]:
+    """The first peak of the repetition at `lag` over `span` samples, or else the position to resume from."""
+    last = samples.shape[1] - lag - span
+    repetition = best_repetition = 0j
+    energy = best = 0.0
+    peak = rise = -1
+    for n in range(position - span + 1, last + 1):
+        for channel in range(samples.shape[0]):
+            early, late = np.complex128(samples[channel, n + span - 1]), samples[channel, n + span - 1 + lag]
+            repetition += early.conjugate() * late
+            energy += early.real**2 + early.imag**2 + np.float64(late.real) ** 2 + np.float64(late.imag) ** 2
+            if n > position:
+                early, late = np.complex128(samples[channel, n - 1]), samples[channel, n - 1 + lag]
+                repetition -= early.conjugate() * late
+                energy -= early.real**2 + early.imag**2 + np.float64(late.real) ** 2 + np.float64(late.imag) ** 2
+        strength = 4 * (repetition.real**2 + repetition.imag**2)
+        if n >= position and energy > 0 and strength > max(best, threshold**2) * energy**2:
+            rise = n if peak < 0 else rise
+            best, best_repetition, peak = strength / energy**2, repetition, n
+        if peak >= 0 and (n > peak + span // 2 or n > rise + 2 * span):
+            other_lag = 0j  # a spur repeats at every lag, and the pilot only at its own
+            for channel in range(samples.shape[0]):
+                for m in range(peak, peak + span):
+                    other_lag += samples[channel, m].conjugate() * samples[channel, m + lag // 2 - 1]
+            if abs(other_lag) < 0.8 * abs(best_repetition):
+                return True, peak, best_repetition
+            best, peak = 0.0, -1
+    return False, rise if peak >= 0 else max(position, last + 1), 0j
+
+
+@kernel
+def _identify(spectra: Samples, steps: Samples, sounding: Samples) -> tuple[float, int, NDArray[np.float32], Samples]:
+    """Match two periods of the pilot, shape (num_channels, 2, size), at every shift of whole subcarriers.
+
+    Products of neighbouring subcarriers are compared, which neither the timing nor the channel changes much.
+    Returns the match from 0 to 1, the shift, the channels' weights and their tapered frequency responses.
+    """
+    num_channels, _, size = spectra.shape
+    weights = np.empty(num_channels, np.float32)
+    total = np.empty((num_channels, size), np.complex64)
+    for c in range(num_channels):
+        noise = signal = 0.0
+        for k in range(size):
+            total[c, k] = spectra[c, 0, k] + spectra[c, 1, k]
+            difference = spectra[c, 0, k] - spectra[c, 1, k]
+            noise += difference.real**2 + difference.imag**2
+            signal += total[c, k].real ** 2 + total[c, k].imag ** 2
+        weights[c] = 1 / (noise + 1e-5 * signal) if signal > 1e-30 else 0
+    weights /= max(weights.max(), np.float32(1e-30))
+    products = np.zeros(2 * size, np.complex64)
+    magnitude = 1e-300
+    for k in range(size):
+        for c in range(num_channels):
+            products[k] += weights[c] * total[c, k] * total[c, k - 1].conjugate()
+        products[k + size] = products[k]
+        magnitude += np.sqrt(np.float64(products[k].real) ** 2 + np.float64(products[k].imag) ** 2)
+    best, whole = 0.0, 0
+    for shift in range(size):
+        shifted = products[shift:]
+        real = imag = np.float32(0)
+        for k in range(size):
+            real += shifted[k].real * steps[k].real + shifted[k].imag * steps[k].imag
+            imag += shifted[k].imag * steps[k].real - shifted[k].real * steps[k].imag
+        if (match := np.float64(real) ** 2 + np.float64(imag) ** 2) > best:
+            best, whole = match, shift
+    channel = np.empty((num_channels, size), np.complex64)
+    for c in range(num_channels):
+        for k in range(size):
+            channel[c, k] = np.sqrt(weights[c]) * total[c, (k + whole) % size] * sounding[k]
+    return np.sqrt(best) / magnitude, (whole + size // 2) % size - size // 2, weights, channel
+
+
+@kernel
+def _best_start(responses: Samples, harm: NDArray[np.float64], prefix: int) -> int:
+    """The start, relative to the peak of the repetition, that does the least harm to the paths above the noise."""
+    size = harm.size
+    profile = np.zeros(size)
+    for response in responses:
+        for n in range(size):
+            profile[n] += np.float64(response[n].real) ** 2 + np.float64(response[n].imag) ** 2
+    mean = profile.mean()
+    floor = min(6 * profile[profile <= mean].mean(), mean)
+    cost = np.zeros(size)
+    for n in range(size):
+        if profile[n] > floor:
+            for start in range(size):
+                cost[start] += (profile[n] - floor) * harm[n - start]
+    # The periods were taken `prefix` samples after the peak, so a path at the peak itself shows at -prefix.
+    centre = -(prefix // 2)
+    return (int(np.argmin(cost)) + prefix - centre + size // 2) % size - size // 2 + centre

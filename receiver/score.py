@@ -1,0 +1,57 @@
+"""How much self-interference a stream held, and how much was left."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from receiver.cancel.drift import TINY_POWER, Tracked
+from receiver.contract import Frame
+
+
+def to_db(ratio: float) -> float:
+    return 10 * math.log10(max(ratio, TINY_POWER))
+
+
+@dataclass(frozen=True)
+class Score:
+    """Each channel's power before and after cancellation, with DC and the decoded far end taken out of both."""
+
+    before: NDArray[np.float64]
+    after: NDArray[np.float64]
+    num_samples: int
+    held_out: bool
+
+    @property
+    def cancellation_db(self) -> float:
+        return to_db(self.before.sum()) - to_db(self.after.sum())
+
+    @property
+    def channel_cancellation_db(self) -> list[float]:
+        return [to_db(before) - to_db(after) for before, after in zip(self.before, self.after, strict=True)]
+
+
+class Scorer:
+    """Scores on the best class of samples that the stream has.
+
+    Where frames were decoded, only their samples count: elsewhere a frame that was missed or cut short would pass for
+    self-interference. Within a class, samples that the model was fitted to count only if there are no others.
+    """
+
+    def __init__(self, num_channels: int) -> None:
+        self._sums: dict[tuple[int, bool], NDArray[np.float64]] = defaultdict(lambda: np.zeros((num_channels, 3)))
+
+    def add(self, channels: Sequence[Tracked], frame: Frame | None, held_out: bool) -> None:
+        if channels[0].num_seen:
+            rank = 0 if frame is None else 1 if frame.ok is False else 2
+            self._sums[rank, held_out] += [(c.energy_before, c.energy_after, c.num_seen) for c in channels]
+
+    def result(self) -> Score | None:
+        if not self._sums:
+            return None
+        best = max(self._sums)
+        before, after, count = self._sums[best].T
+        return Score(before / count, after / count, int(count[0]), best[1])
