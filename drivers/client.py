@@ -1,6 +1,6 @@
 """Radios across ZeroMQ: those of a `testbed serve`, or of a server that is launched for the purpose."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import fields
 from pathlib import Path
@@ -39,18 +39,8 @@ def connect(spec: str, values: Mapping[str, Any], far_values: Mapping[str, Any] 
         values: Typed settings of the link and of the radio. They go over those that the server was given.
         far_values: If not None, the far node's settings. A driver that has such a node yields it after ours.
     """
-    settings = RemoteSettings(**{key: value for key, value in values.items() if key in _LINK_KEYS})
-    keys = Keys.load(Path(settings.key_file), "client") if settings.key_file else None
-    with ExitStack() as stack:
-        address = Address.parse(spec if is_remote(spec) else stack.enter_context(launch(spec)))
-        context = stack.enter_context(zmq.Context())
-
-        def dial() -> Connection:
-            connection = Connection(context, address, keys)
-            stack.callback(connection.close)
-            connection.connect(settings.connect_timeout_s if is_remote(spec) else settings.request_timeout_s)
-            return connection
-
+    settings = _link_settings(values)
+    with _dialler(spec, settings) as dial:
         control = dial()
         opened = control.request(
             "open",
@@ -72,6 +62,34 @@ def connect(spec: str, values: Mapping[str, Any], far_values: Mapping[str, Any] 
                 _close(radios)
             raise
         _close(radios)
+
+
+def served_kind(spec: str, values: Mapping[str, Any]) -> str:
+    """Ask the server at `spec` for the name of its driver, such as "pluto". This does not take the radio."""
+    settings = _link_settings(values)
+    with _dialler(spec, settings) as dial:
+        return dial().request("describe", timeout_s=settings.request_timeout_s).field("kind", str)
+
+
+@contextmanager
+def _dialler(spec: str, settings: RemoteSettings) -> Iterator[Callable[[], Connection]]:
+    """Yield a function that makes a connection to the server. All of them are closed afterwards."""
+    keys = Keys.load(Path(settings.key_file), "client") if settings.key_file else None
+    with ExitStack() as stack:
+        address = Address.parse(spec if is_remote(spec) else stack.enter_context(launch(spec)))
+        context = stack.enter_context(zmq.Context())
+
+        def dial() -> Connection:
+            connection = Connection(context, address, keys)
+            stack.callback(connection.close)
+            connection.connect(settings.connect_timeout_s if is_remote(spec) else settings.request_timeout_s)
+            return connection
+
+        yield dial
+
+
+def _link_settings(values: Mapping[str, Any]) -> RemoteSettings:
+    return RemoteSettings(**{key: value for key, value in values.items() if key in _LINK_KEYS})
 
 
 def _close(radios: list[Radio]) -> None:

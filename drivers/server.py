@@ -41,10 +41,10 @@ _CLOSE_TIMEOUT_S = 15.0
 class Server:
     """Listens from the moment it is made. `run` serves until `shut_down`, and leaves the radio silent and closed."""
 
-    def __init__(self, opener: Opener, bind: str, keys: Keys | None = None, insecure: bool = False) -> None:
+    def __init__(self, kind: str, opener: Opener, bind: str, keys: Keys | None = None, insecure: bool = False) -> None:
         address = Address.parse(bind)
         check_exposure(address, has_keys=keys is not None, insecure=insecure)
-        self._opener = opener
+        self._kind, self._opener = kind, opener
         self._router = Router(address, keys)
         self.address = self._router.address
         self._session: Session | None = None
@@ -115,6 +115,9 @@ class Server:
             self._router.post(peer, protocol.encode_error(error, id=request_id))
 
     def _dispatch(self, peer: bytes, message: Message, request_id: int | None) -> None:
+        if message.name == "describe":
+            self._router.post(peer, protocol.encode("ok", id=request_id, kind=self._kind))
+            return
         if message.name not in ("open", "attach", "load", "start", "stop", "close", "credit", "block", "end"):
             raise ProtocolError(f"there is no message of the type {message.name!r:.40}")
         if self._jobs.qsize() > _MAX_WAITING_REQUESTS:
@@ -216,7 +219,8 @@ def main(arguments: list[str] | None = None) -> None:
     logging.basicConfig(format="%(message)s", level=logging.WARNING if options.child else logging.INFO)
     try:
         keys = Keys.load(options.keys, "server") if options.keys else None
-        server = Server(radio_opener(options.radio, options.settings, {}), options.bind, keys, options.insecure)
+        opener = radio_opener(options.radio, options.settings, {})
+        server = Server(options.radio.partition(":")[0], opener, options.bind, keys, options.insecure)
         serve(server, partial(_announce_to_parent, server) if options.child else partial(print, flush=True))
     except (InputError, RadioError) as error:
         print(f"error: {error}", file=sys.stderr)

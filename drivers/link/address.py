@@ -45,7 +45,9 @@ class Address:
         try:
             socket.connect(str(self))
         except zmq.ZMQError as error:
-            raise InputError(f"cannot connect to {self}: {zmq.strerror(error.errno or 0)}; check the address") from error
+            raise InputError(
+                f"cannot connect to {self}: {zmq.strerror(error.errno or 0)}; check the address"
+            ) from error
 
     def bind(self, socket: zmq.Socket) -> str:
         """Listen, and return the address with the port that was taken."""

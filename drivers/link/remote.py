@@ -55,7 +55,9 @@ class RemoteRadio:
         self._tx_window_bytes = _SHORT_QUEUE_BYTES
         if info.real_time:
             self._block_samples = min(self._block_samples, max(1024, round(_REAL_TIME_BLOCK_S * info.sample_rate_hz)))
-            ahead_bytes = _REAL_TIME_TRANSMIT_QUEUE_S * info.sample_rate_hz * info.tx_channels * protocol.SAMPLE.itemsize
+            ahead_bytes = (
+                _REAL_TIME_TRANSMIT_QUEUE_S * info.sample_rate_hz * info.tx_channels * protocol.SAMPLE.itemsize
+            )
             self._tx_window_bytes = min(max(round(ahead_bytes), protocol.MAX_PAYLOAD_BYTES), _MAX_WRITE_BYTES)
         else:
             self._rx_window_bytes = min(self._rx_window_bytes, _SHORT_QUEUE_BYTES)

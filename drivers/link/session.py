@@ -169,5 +169,7 @@ class Session:
 def _transmit_block(slot: _Slot, message: Message) -> Block:
     block = message.block()
     if len(block.samples) != slot.radio.info.tx_channels:
-        raise ProtocolError(f"the radio transmits on {slot.radio.info.tx_channels} channel(s), not {len(block.samples)}")
+        raise ProtocolError(
+            f"the radio transmits on {slot.radio.info.tx_channels} channel(s), not {len(block.samples)}"
+        )
     return block
