@@ -1,5 +1,7 @@
 """The `duplex` link as the pipeline and the commands see it."""
 
+from typing import Any
+
 from captures.block import Samples
 from receiver.constellation import CONSTELLATIONS
 from receiver.contract import Node, Receiver
@@ -16,6 +18,7 @@ class Scheme:
     rx_channels = 1
 
     def __init__(self, settings: Settings) -> None:
+        self.emulated_settings: dict[str, Any] = {}
         self._settings = settings
         self._formats = {"a": Format(settings, "a"), "b": Format(settings, "b")}
         self._constellation = CONSTELLATIONS[settings.modulation]

@@ -128,7 +128,8 @@ def _identify(spectra: Samples, steps: Samples, sounding: Samples) -> tuple[floa
         for k in range(size):
             real += shifted[k].real * steps[k].real + shifted[k].imag * steps[k].imag
             imag += shifted[k].imag * steps[k].real - shifted[k].real * steps[k].imag
-        if (match := np.float64(real) ** 2 + np.float64(imag) ** 2) > best:
+        match = np.float64(real) ** 2 + np.float64(imag) ** 2
+        if match > best:
             best, whole = match, shift
     channel = np.empty((num_channels, size), np.complex64)
     for c in range(num_channels):
