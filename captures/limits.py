@@ -5,6 +5,7 @@ MAX_SAMPLE_RATE_HZ = 1e12
 MAX_LOST_SAMPLES = 1 << 53
 MAX_METADATA_BYTES = 64 << 20
 MAX_TEXT_BYTES = 1 << 30
+MAX_LINE_CHARACTERS = 64 << 20
 MAX_VARIABLES = 10_000
 MAX_UNPACKED_BYTES = 4 << 30
 """For what cannot be read in place: MATLAB v5 variables, and the contents of compressed archives."""

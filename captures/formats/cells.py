@@ -1,0 +1,189 @@
+"""The cells of a text file: its separator, the lines above its numbers, and the numbers themselves."""
+
+import csv
+import re
+import warnings
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.errors import InputError, InputWarning, require
+from captures.formats.decoding import encoding_of
+from captures.limits import MAX_LINE_CHARACTERS, MAX_TEXT_BYTES
+
+# In order of preference. None is any run of spaces.
+_SEPARATORS = (";", "\t", "|", ",", None)
+_HEAD_LINES = 1000
+_HEAD_CHARACTERS = 1 << 18
+_TYPICAL_LINES = 50
+_COMMENT_MARKS = ("#", "%", "//")
+_BLANKS = " \t\n\x1a\ufeff\xa0"
+_NOISE = str.maketrans("\u2212\xa0", "- ", "()[]'")
+_SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) *([-+]) +(?=-?[\d.,]+(?:[eE][-+]?\d+)?[ij])")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the start of a file shows.
+
+    Attributes:
+        titles: The lines above the numbers, comments included, as cells.
+        first_line: The number of the first line of numbers, counted from 1.
+        rows: The first rows, with None for a cell that is not a number. Very long rows are cut.
+    """
+
+    path: Path
+    separator: str | None
+    titles: list[list[str]]
+    first_line: int
+    rows: list[list[complex | None]]
+
+    @property
+    def width(self) -> int:
+        return len(self.rows[0])
+
+    def column(self, index: int) -> NDArray[np.complex128]:
+        """The start of a column, with NaN for what is not a number."""
+        return np.array([np.nan if row[index] is None else row[index] for row in self.rows], complex)
+
+
+def find_layout(path: Path) -> Layout:
+    require(
+        path.stat().st_size <= MAX_TEXT_BYTES,
+        f"{path}: text is limited to {MAX_TEXT_BYTES >> 20} MiB; save the samples in a binary format",
+    )
+    head = _head(path)
+    body = [(number, line) for number, line in head if not line.startswith(_COMMENT_MARKS)]
+    typical = [line for _, line in body[-_TYPICAL_LINES:]]
+    separator = max(_SEPARATORS, key=lambda separator: sum(_score(line[:2000], separator) for line in typical))
+    rows = {number: [_number_or_none(cell) for cell in _split(line, separator)] for number, line in body}
+    patterns = Counter(_pattern(row) for row in list(rows.values())[-_TYPICAL_LINES:] if any(_pattern(row)))
+    require(patterns, f"{path} is text with no rows of numbers in it; samples need two columns, I and Q")
+    usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)))
+    # A row that starts as the samples do is not a title, however damaged the rest of it is.
+    first_line = next(
+        number
+        for number, row in rows.items()
+        if _pattern(row) == usual or (len(row) > 1 and row[0] is not None and usual[0] and separator)
+    )
+    _check_commas(path, [cell for number, line in body if number >= first_line for cell in _split(line, separator)])
+    titles = [_split(line.lstrip("#%/ "), separator) for number, line in head if number < first_line]
+    samples = [row for number, row in rows.items() if number >= first_line and len(row) == len(usual)]
+    return Layout(path, separator, titles, first_line, samples)
+
+
+def read_numbers(layout: Layout, columns: Sequence[int] | None, is_complex: bool) -> NDArray[Any]:
+    """The given columns, or all, of every row: shape (num_rows, num_columns), in single precision."""
+    values, num_rows = array("f"), 0
+    width = None if columns is None else layout.width
+    for number, line, ended in _lines(layout.path):
+        if number < layout.first_line or line.startswith(_COMMENT_MARKS):
+            continue
+        cells = _split(line, layout.separator)
+        width = width or len(cells)
+        try:
+            if len(cells) != width:
+                raise ValueError(f"it has {len(cells)} values where the others have {width}")
+            values.extend(_parts(cells if columns is None else [cells[column] for column in columns], is_complex))
+        except ValueError as error:
+            if ended or not num_rows or len(cells) > width:
+                raise InputError(f"{layout.path}, line {number}: {error}; mend or remove that line") from None
+            warnings.warn(f"{layout.path} is cut short; using its first {num_rows} whole rows", InputWarning, 2)
+        else:
+            num_rows += 1
+    return np.frombuffer(values, np.complex64 if is_complex else np.float32).reshape(num_rows, -1)
+
+
+def _lines(path: Path) -> Iterator[tuple[int, str, bool]]:
+    """Each line that is not empty, with its number and whether a line end follows it."""
+    with path.open("rb") as binary:
+        encoding = encoding_of(binary.read(4096))
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(iter(lambda: file.readline(MAX_LINE_CHARACTERS), ""), 1):
+            if len(line) == MAX_LINE_CHARACTERS:
+                raise InputError(f"{path}, line {number}: a line is limited to {len(line)} characters; use two columns")
+            if line.strip(_BLANKS + ',;|"[]'):
+                yield number, line.strip(" \n\x1a\ufeff"), line.endswith("\n")
+
+
+def _head(path: Path) -> list[tuple[int, str]]:
+    head, size = [], 0
+    with closing(_lines(path)) as lines:  # type: ignore[type-var]
+        for number, line, _ in islice(lines, _HEAD_LINES):
+            cut = len(line) > _HEAD_CHARACTERS
+            head.append((number, line[:_HEAD_CHARACTERS].rstrip("-+eE") if cut else line))
+            size += len(line)
+            if size > _HEAD_CHARACTERS:
+                break
+    return head
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    line = line.rstrip(_BLANKS + ",;|")
+    if "i" in line or "j" in line:
+        line = _SPACED_IMAGINARY.sub(r"\1", line)
+    if '"' not in line:
+        return line.split(separator)
+    try:
+        cells = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
+    except csv.Error:
+        return [line]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _number(cell: str) -> complex:
+    text = cell.translate(_NOISE).strip().replace(",", ".").replace("+-", "-")
+    if len(text) > 1 and text[-1] in "iI":
+        text = text[:-1] + "j"
+    try:
+        if text.lower() != "j":
+            return complex(text)
+    except ValueError:
+        pass
+    raise ValueError(f"{cell.strip()[:30]!r} is not a number")
+
+
+def _number_or_none(cell: str) -> complex | None:
+    try:
+        return _number(cell)
+    except ValueError:
+        return None
+
+
+def _parts(cells: list[str], is_complex: bool) -> list[float]:
+    if is_complex:
+        return [part for value in map(_number, cells) for part in (value.real, value.imag)]
+    try:
+        return list(map(float, cells))
+    except ValueError:
+        numbers = list(map(_number, cells))
+    if any(number.imag for number in numbers):
+        raise ValueError("it has a complex number where the others have real ones")
+    return [number.real for number in numbers]
+
+
+def _pattern(row: list[complex | None]) -> tuple[bool, ...]:
+    return tuple(value is not None for value in row)
+
+
+def _score(line: str, separator: str | None) -> float:
+    cells = _split(line, separator)
+    numbers = sum(_number_or_none(cell) is not None for cell in cells)
+    return numbers * numbers / max(len(cells), 1)
+
+
+def _check_commas(path: Path, cells: list[str]) -> None:
+    commas = [cell.strip() for cell in cells if "," in cell]
+    if commas and all(_GROUPED.fullmatch(cell) for cell in commas):
+        raise InputError(f"{path}: {commas[0]} may be a fraction or thousands; save it without separators of thousands")
