@@ -1,0 +1,196 @@
+"""The Pluto's settings: connecting, writing them in an order that works, reading them back, and silence."""
+
+import errno
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from captures.errors import InputError, require
+from drivers.pluto.libraries import load
+from drivers.pluto.settings import (
+    DEFAULT_RX_GAIN_DB,
+    DEFAULT_TX_GAIN_DB,
+    QUIETEST_TX_GAIN_DB,
+    Settings,
+    require_within,
+)
+from drivers.radio import RadioError
+
+# An empty URI, or one without a host, would make libiio search the network and take the first radio that answers.
+_EXPLICIT_URI = re.compile(r"ip:[\w\[][!-~]*|(usb|local):[!-~]*", re.ASCII)
+_TRACKING = {
+    "quadrature_tracking": ("quadrature_tracking_en",),
+    "dc_tracking": ("rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en"),
+}
+_MAX_TX_BANDWIDTH_HZ = 40e6
+_MAX_RX_BANDWIDTH_HZ = 56e6
+_CONNECT_ADVICE = {
+    errno.EACCES: "install the Pluto's udev rules, or use its ip: address",
+    errno.EBUSY: "close the other program that uses it",
+}
+
+
+@contextmanager
+def link_errors(doing: str) -> Iterator[None]:
+    """Turn libiio's errors into a `RadioError` that says what was going on."""
+    try:
+        yield
+    except OSError as error:
+        advice = "close the other program that uses it" if error.errno == errno.EBUSY else "check its cable and power"
+        raise RadioError(f"the Pluto failed while {doing} ({error.strerror}); {advice}") from error
+
+
+class Chip:
+    """An open unit.
+
+    Attributes:
+        adc, dac: The IIO devices that carry the samples.
+    """
+
+    def __init__(self, uri: str) -> None:
+        require(
+            _EXPLICIT_URI.fullmatch(uri),
+            f"pluto:{uri} does not name one radio; write pluto:ip:192.168.2.1, or a URI that `iio_info -s` lists",
+        )
+        iio, adi = load()
+        try:
+            self.context = iio.Context(uri)  # pyadi-iio would hide the cause of a failure.
+        except OSError as error:
+            advice = _CONNECT_ADVICE.get(error.errno or 0, "check the cable and the URI, which `iio_info -s` lists")
+            raise RadioError(f"cannot reach a Pluto at {uri} ({error.strerror}); {advice}") from error
+        devices = [self.context.find_device(name) for name in ("ad9361-phy", "cf-ad9361-lpc", "cf-ad9361-dds-core-lpc")]
+        if not all(devices):
+            raise RadioError(f"{uri} is not a Pluto: it has no AD936x with a receiver and a transmitter; check the URI")
+        self._phy, self.adc, self.dac = devices
+        self._num_channels = sum(channel.scan_element for channel in self.adc.channels) // 2
+        self._sdr = (adi.ad9361 if self._num_channels > 1 else adi.Pluto)(self.context)
+        self._tracking_before: dict[str, str] = {}
+        self._tx_gains_db: list[float] = []
+        self.identity: str = self.context.attrs.get("hw_serial") or uri
+
+    def configure(self, settings: Settings) -> dict[str, Any]:
+        """Apply the settings, leave the transmitter silent, and return what the unit is then set to."""
+        require(
+            max(settings.tx_channels, settings.rx_channels) <= self._num_channels,
+            "this Pluto has one channel each way; set tx_channels and rx_channels to 1, or enable 2r2t in its firmware",
+        )
+        self.silence()
+        self._undo_other_programs()
+        try:
+            # Each of the next steps can run the TX quadrature calibration, which needs the oscillator.
+            self._tx_lo["powerdown"].value = "0"
+            self._tune(settings)
+            self._set_rate(settings)
+        finally:
+            self._tx_lo["powerdown"].value = "1"
+        self._set_tracking(settings)
+        self._set_rx_gain(settings)  # Its range depends on the frequency.
+        tx_gain_db = DEFAULT_TX_GAIN_DB if settings.tx_gain_db is None else settings.tx_gain_db
+        self._tx_gains_db = [round(4 * float(tx_gain_db)) / 4] * settings.tx_channels
+        self._set_tx_gains(self._tx_gains_db)
+        in_effect = self._read_back()
+        self.silence()
+        return in_effect
+
+    def switch_on(self) -> None:
+        """Let the transmitter be heard."""
+        self._tx_lo["powerdown"].value = "0"
+        self._set_tx_gains(self._tx_gains_db)
+
+    def silence(self) -> None:
+        """An idle transmitter still leaks its oscillator, so turn it down and off."""
+        self._set_tx_gains([QUIETEST_TX_GAIN_DB] * self._num_channels)
+        self._tx_lo["powerdown"].value = "1"
+
+    def restore_tracking(self) -> None:
+        while self._tracking_before:
+            name, value = self._tracking_before.popitem()
+            self._rx[name].value = value
+
+    @property
+    def _rx(self) -> Any:
+        return self._phy.find_channel("voltage0", False).attrs
+
+    @property
+    def _tx_lo(self) -> Any:
+        return self._phy.find_channel("altvoltage1", True).attrs
+
+    def _undo_other_programs(self) -> None:
+        """Test tones and the internal loop outlive the program that switched them on."""
+        self._sdr.disable_dds()
+        if "loopback" in self._phy.debug_attrs and self._sdr.loopback:
+            self._sdr.loopback = 0
+
+    def _tune(self, settings: Settings) -> None:
+        oscillators = [("tx", "altvoltage1", settings.tx_lo_hz), ("rx", "altvoltage0", settings.rx_lo_hz)]
+        for side, channel, frequency_hz in oscillators:
+            if frequency_hz is not None:
+                key = f"{side}_frequency_hz" if getattr(settings, f"{side}_frequency_hz") else "frequency_hz"
+                _require_available(self._phy.find_channel(channel, True).attrs, "frequency", key, frequency_hz)
+                self._set(f"{side}_lo", round(float(frequency_hz)), key)
+
+    def _set_rate(self, settings: Settings) -> None:
+        advice = "; with two channels enabled in its firmware, the limit is 30.72e6" if self._num_channels > 1 else ""
+        self._set("sample_rate", round(float(settings.sample_rate_hz)), "sample_rate_hz", advice)
+        rate = self._rx["sampling_frequency"].value
+        for device, is_output in ((self.adc, False), (self.dac, True)):
+            # Another program may have left the FPGA's filters on, which divide the rate by 8.
+            attribute = device.find_channel("voltage0", is_output).attrs["sampling_frequency"]
+            if int(attribute.value) < int(rate) / 2:
+                attribute.value = rate
+        bandwidth_hz = float(settings.bandwidth_hz or settings.sample_rate_hz)
+        self._set("rx_rf_bandwidth", round(min(bandwidth_hz, _MAX_RX_BANDWIDTH_HZ)), "bandwidth_hz")
+        self._set("tx_rf_bandwidth", round(min(bandwidth_hz, _MAX_TX_BANDWIDTH_HZ)), "bandwidth_hz")
+
+    def _set_tracking(self, settings: Settings) -> None:
+        for key, names in _TRACKING.items():
+            if (wanted := getattr(settings, key)) is not None:
+                for name in names:
+                    self._tracking_before[name] = self._rx[name].value
+                    self._rx[name].value = str(int(wanted))
+
+    def _set_rx_gain(self, settings: Settings) -> None:
+        gain_db = round(DEFAULT_RX_GAIN_DB if settings.rx_gain_db is None else float(settings.rx_gain_db))
+        _require_available(self._rx, "hardwaregain", "rx_gain_db", gain_db, ", at this frequency")
+        for channel in range(settings.rx_channels):
+            # Under automatic gain control, which the unit boots in, pyadi-iio skips the gain without a word.
+            self._set(f"gain_control_mode_chan{channel}", "manual", "the gain control mode")
+            self._set(f"rx_hardwaregain_chan{channel}", gain_db, "rx_gain_db")
+            if getattr(self._sdr, f"gain_control_mode_chan{channel}") != "manual":
+                raise RadioError("the Pluto stays in automatic gain control; close the other programs that use it")
+
+    def _set_tx_gains(self, gains_db: list[float]) -> None:
+        for channel, gain_db in enumerate(gains_db):
+            self._set(f"tx_hardwaregain_chan{channel}", gain_db, "tx_gain_db")
+
+    def _set(self, name: str, value: float | str, key: str, advice: str = "; choose another value") -> None:
+        """Set a property of pyadi-iio. Going through its class makes a misspelt name an error."""
+        try:
+            getattr(type(self._sdr), name).fset(self._sdr, value)
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            raise InputError(f"this Pluto refuses {value} for {key}{advice}") from error
+
+    def _read_back(self) -> dict[str, Any]:
+        sdr = self._sdr
+        numbers = {
+            "sample_rate_hz": sdr.sample_rate,
+            "frequency_hz": sdr.rx_lo,
+            "tx_frequency_hz": sdr.tx_lo,
+            "rx_frequency_hz": sdr.rx_lo,
+            "bandwidth_hz": sdr.rx_rf_bandwidth,
+            "tx_gain_db": sdr.tx_hardwaregain_chan0,
+            "rx_gain_db": sdr.rx_hardwaregain_chan0,
+        }
+        tracking = {key: any(int(self._rx[name].value) for name in names) for key, names in _TRACKING.items()}
+        unit = {"model": self.context.attrs.get("hw_model"), "firmware": self.context.attrs.get("fw_version")}
+        return {key: float(value) for key, value in numbers.items()} | tracking | unit
+
+
+def _require_available(attributes: Any, name: str, key: str, value: float, advice: str = "") -> None:
+    """Refuse a value outside the "[min step max]" that the unit gives. It would clamp some without an error."""
+    with suppress(KeyError):  # Old firmware gives none.
+        low, _, high = map(float, attributes[f"{name}_available"].value.strip("[] ").split())
+        require_within(key, value, low, high, advice)

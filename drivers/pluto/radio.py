@@ -1,0 +1,167 @@
+"""The Pluto behind the radio contract."""
+
+import atexit
+import dataclasses
+import threading
+import warnings
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+
+from captures.block import Block, Samples
+from captures.errors import InputWarning, require
+from drivers.pluto.buffer import Layout, Words, to_words
+from drivers.pluto.chip import Chip, link_errors
+from drivers.pluto.reception import Reception
+from drivers.pluto.run import Run
+from drivers.pluto.settings import MAX_BUFFER_SAMPLES, Settings
+from drivers.pluto.transmission import Transmission, as_cycle, send_cycle
+from drivers.radio import Radio, RadioError, RadioInfo, checked_transmit
+
+_STREAM_BLOCK_SAMPLES = 1 << 15
+_STREAM_BLOCK_S = 0.01  # At high rates blocks grow to this, since each costs a few round trips.
+_STREAM_BLOCKS = 16
+_STREAM_MEMORY_SAMPLES = 4 * MAX_BUFFER_SAMPLES
+_TIMEOUT_S = 2.0
+
+
+def open_radio(argument: str, settings: Settings) -> Radio:
+    return PlutoRadio(argument, settings)
+
+
+class PlutoRadio:
+    """See `drivers.radio.Radio`."""
+
+    def __init__(self, uri: str, settings: Settings) -> None:
+        chip = Chip(uri)
+        try:
+            with link_errors("being set up"):
+                in_effect = dataclasses.asdict(settings) | chip.configure(settings)
+        except BaseException:
+            with suppress(OSError):
+                chip.restore_tracking()
+            raise
+        channels = settings.tx_channels, settings.rx_channels
+        self.info = RadioInfo("pluto", chip.identity, in_effect["sample_rate_hz"], *channels, True, in_effect)
+        self._chip: Chip | None = chip
+        self._settings = settings
+        self._control = threading.RLock()
+        self._run: Run | None = None
+        self._reception: Reception | None = None
+        self._transmission: Transmission | None = None
+        self._transfer_s = 0.0
+        self._has_clipped = False
+        atexit.register(self.close)
+
+    def start(self, transmit: Samples | Literal["stream"] | None = None) -> None:
+        with self._control:
+            if self._chip is None or self._run:
+                raise RadioError("the radio has been started; stop it first" if self._run else "the radio is closed")
+            require(
+                transmit is None or self._settings.tx_lo_hz,
+                "a Pluto transmits only on a frequency that you name; add --set frequency_hz=... with one you may use",
+            )
+            self._has_clipped = False
+            cycle = None if transmit is None or isinstance(transmit, str) else as_cycle(self._words(transmit))
+            self._run = Run(self._chip)
+            try:
+                with link_errors("starting"):
+                    self._begin(self._run, cycle, is_fed=isinstance(transmit, str))
+            except BaseException:
+                with suppress(RadioError):  # The first failure explains the rest.
+                    self.stop()
+                raise
+
+    def write(self, block: Block, *, timeout_s: float) -> None:
+        if (transmission := self._transmission) is None:
+            raise RadioError('the radio takes no samples now; start it with "stream" to write')
+        transmission.write(self._words(block.samples), timeout_s)
+
+    def end_transmission(self) -> None:
+        if transmission := self._transmission:
+            transmission.end()
+
+    def read(self, num_samples: int, *, timeout_s: float) -> Block:
+        require(num_samples > 0, f"a read needs at least one sample, not {num_samples}")
+        if (reception := self._reception) is None:
+            raise RadioError("the radio is stopped; start it first")
+        return reception.read(num_samples, timeout_s)
+
+    def stop(self) -> None:
+        with self._control:
+            run, self._run, self._reception, self._transmission = self._run, None, None, None
+            if run is None:
+                return
+            run.halt()
+            try:
+                run.chip.silence()
+            except OSError as error:
+                raise RadioError(
+                    f"the link to the Pluto is lost ({error.strerror}) and it may still be transmitting; unplug it"
+                ) from error
+            finally:
+                run.release(grace_s=self._transfer_s + _TIMEOUT_S / 4)
+
+    def close(self) -> None:
+        with self._control:
+            chip, self._chip = self._chip, None
+            if chip is None:
+                return
+            atexit.unregister(self.close)
+            try:
+                self.stop()
+            except BaseException:
+                with suppress(OSError):
+                    chip.restore_tracking()
+                raise
+            with link_errors("being closed"):
+                chip.restore_tracking()
+
+    def _begin(self, run: Run, cycle: Words | None, is_fed: bool) -> None:
+        rate_hz, layout = self.info.sample_rate_hz, self._receive_layout(is_fed)
+        longest = max(layout.block_samples * layout.num_channels, 0 if cycle is None else cycle.size // 2)
+        self._transfer_s = layout.block_samples / rate_hz + longest / self._settings.link_rate_hz
+        run.chip.context.set_timeout(round(1000 * (_TIMEOUT_S + 4 * self._transfer_s)))
+        if is_fed:
+            self._transmission = Transmission(
+                run, dataclasses.replace(layout, num_channels=self.info.tx_channels), rate_hz
+            )
+            self._reception = Reception(run, layout, rate_hz, self._transmission.underflowed)
+            run.chip.switch_on()
+            self._transmission.begin(self._reception.begin)
+            return
+        if cycle is not None:
+            send_cycle(run, cycle)
+            run.chip.switch_on()
+        self._reception = Reception(run, layout, rate_hz, underflowed=lambda: False)
+        self._reception.begin()
+
+    def _receive_layout(self, is_fed: bool) -> Layout:
+        """Many short blocks for a stream; one long one where the link is too slow, since a block has no gaps."""
+        settings = self._settings
+        needed_hz = settings.sample_rate_hz * (settings.rx_channels + is_fed * settings.tx_channels)
+        if needed_hz > settings.link_rate_hz:
+            if not is_fed:
+                return Layout(
+                    settings.rx_channels, settings.buffer_samples or MAX_BUFFER_SAMPLES // settings.rx_channels, 1
+                )
+            warnings.warn(
+                f"streaming needs {needed_hz / 1e6:g} MS/s in all, and the link to the Pluto carries about "
+                f"{settings.link_rate_hz / 1e6:g} (link_rate_hz), so expect losses; lower sample_rate_hz, or take a "
+                "gap-free capture with `testbed record --tx`",
+                InputWarning,
+                stacklevel=4,
+            )
+        usual = max(_STREAM_BLOCK_SAMPLES, 2 * round(_STREAM_BLOCK_S * settings.sample_rate_hz / 2))
+        block_samples = settings.buffer_samples or usual
+        fitting = _STREAM_MEMORY_SAMPLES // (block_samples * max(settings.tx_channels, settings.rx_channels))
+        return Layout(settings.rx_channels, block_samples, min(_STREAM_BLOCKS, fitting))
+
+    def _words(self, samples: Samples) -> Words:
+        samples = checked_transmit(samples, self.info.tx_channels)
+        if not self._has_clipped and (peak := np.abs(samples.view(np.float32)).max()) > 1:
+            self._has_clipped = True
+            message = f"transmit samples reach {peak:.3g} and are clipped to the full scale of 1.0; scale them down"
+            warnings.warn(message, InputWarning, stacklevel=3)
+        return to_words(samples)

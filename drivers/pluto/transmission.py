@@ -1,0 +1,137 @@
+"""The transmit side: a cyclic buffer that the unit repeats by itself, or a stream cut into buffers of one length."""
+
+import math
+import threading
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from captures.errors import require
+from drivers.pluto.buffer import UNDERFLOW, Buffer, Layout, Words, take_flag
+from drivers.pluto.run import Run
+from drivers.pluto.schedule import Schedule
+from drivers.pluto.settings import MAX_BUFFER_SAMPLES
+from drivers.radio import RadioError
+
+_MIN_CYCLE_SAMPLES = 1024
+_QUEUE_BLOCKS = 4
+_FIRST_BLOCKS_S = 0.5
+
+
+def as_cycle(words: Words) -> Words:
+    """Repeat a period until the buffer is not tiny and fills whole 8-byte words. Padding would change the period."""
+    period, num_channels, _ = words.shape
+    repeats = math.ceil(_MIN_CYCLE_SAMPLES / period)
+    repeats += repeats * period * num_channels % 2
+    limit = MAX_BUFFER_SAMPLES // num_channels
+    require(
+        repeats * period <= limit,
+        f"a Pluto repeats at most {limit} samples, or {MAX_BUFFER_SAMPLES // 2} if their number is odd, not {period}; "
+        "send a shorter waveform",
+    )
+    return np.tile(words, (repeats, 1, 1))
+
+
+def send_cycle(run: Run, cycle: Words) -> None:
+    run.keep(Buffer(run.chip.dac, Layout(cycle.shape[1], len(cycle), 1), cyclic=True)).push(cycle)
+
+
+class Transmission:
+    """A stream. It waits for its first few blocks, so that the unit does not run dry at once."""
+
+    def __init__(self, run: Run, layout: Layout, sample_rate_hz: float) -> None:
+        self._run, self._layout = run, layout
+        self._queue: deque[Words] = deque()
+        self._num_queued = 0
+        self._has_ended = False
+        self._schedule = Schedule(layout.block_samples / sample_rate_hz)
+        self._watch = threading.Lock()
+        self._is_flowing = self._ran_dry = False
+        self._resumed_at = 0
+
+    def begin(self, begin_reception: Callable[[], None]) -> None:
+        """Reception begins just before the first sample goes out, so that it is heard, and after a short delay."""
+        self._run.spawn(lambda: self._transmit(begin_reception), "transmitting")
+
+    def write(self, words: Words, timeout_s: float) -> None:
+        with self._run.changed:
+            if not self._run.wait(lambda: self._has_ended or not self._holds(_QUEUE_BLOCKS), timeout_s):
+                raise TimeoutError(f"the Pluto took no samples in {timeout_s:g} s")
+            if self._has_ended:
+                raise RadioError('the transmission has ended; start the radio again with "stream" to write')
+            self._queue.append(words)
+            self._num_queued += len(words)
+            self._run.changed.notify_all()
+
+    def end(self) -> None:
+        with self._run.changed:
+            self._has_ended = True
+            self._run.changed.notify_all()
+
+    def underflowed(self) -> bool:
+        """Whether the unit has run out of samples in mid-stream since the last call."""
+        with self._watch:
+            self._poll()
+            ran_dry, self._ran_dry = self._ran_dry, False
+            return ran_dry
+
+    def _poll(self) -> None:
+        if self._is_flowing and take_flag(self._run.chip.dac, UNDERFLOW):
+            self._ran_dry = True
+
+    def _holds(self, num_blocks: int) -> bool:
+        return self._num_queued >= num_blocks * self._layout.block_samples
+
+    def _transmit(self, begin_reception: Callable[[], None]) -> None:
+        with self._run.changed:
+            self._run.wait(lambda: self._has_ended or self._holds(_QUEUE_BLOCKS), _FIRST_BLOCKS_S)
+        buffer = self._run.keep(Buffer(self._run.chip.dac, self._layout))
+        begin_reception()
+        number = 0
+        while (block := self._next_block()) is not None:
+            buffer.push(block)
+            self._pushed(number)
+            number += 1
+        with self._watch:
+            self._poll()
+            self._is_flowing = False
+        # Destroying the buffer drops what the unit still holds, so push that out with silence first.
+        for _ in range(self._layout.num_blocks if number else 0):
+            self._run.check()
+            buffer.push(self._silence())
+        self._run.chip.silence()
+        buffer.destroy()
+
+    def _pushed(self, number: int) -> None:
+        with self._watch:
+            if not self._is_flowing:
+                take_flag(self._run.chip.dac, UNDERFLOW)  # It is raised until the first block arrives.
+                self._is_flowing = True
+            # A push returns a little after its block has arrived; one block of grace allows for that.
+            if self._schedule.is_past(number + 1):
+                self._ran_dry = True
+                self._schedule.forget()
+                self._resumed_at = number
+            self._schedule.has_reached(max(self._resumed_at, number - self._layout.num_blocks))
+
+    def _silence(self) -> Words:
+        return np.zeros((self._layout.block_samples, self._layout.num_channels, 2), "<i2")
+
+    def _next_block(self) -> Words | None:
+        """The next block, of which the last is padded with zeros, or None after it."""
+        with self._run.changed:
+            self._run.wait(lambda: self._has_ended or self._holds(1))
+            if not self._queue:
+                return None
+            block, filled = self._silence(), 0
+            while self._queue and filled < len(block):
+                words = self._queue.popleft()
+                count = min(len(words), len(block) - filled)
+                block[filled : filled + count] = words[:count]
+                if count < len(words):
+                    self._queue.appendleft(words[count:])
+                filled += count
+            self._num_queued -= filled
+            self._run.changed.notify_all()
+            return block
