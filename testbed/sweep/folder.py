@@ -1,0 +1,111 @@
+"""A sweep's folder: the results as JSON and CSV, the figures, and the journal of trials."""
+
+import csv
+import dataclasses
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from captures.errors import InputError, require
+from captures.outputs import atomic_path, check_output
+from testbed.jsonable import jsonable
+from testbed.sweep.identity import sweep_id
+from testbed.sweep.plan import Plan
+from testbed.sweep.results import FORMAT_VERSION, Row, SweepResult
+
+JOURNAL = "trials.sqlite"
+RESULTS_JSON = "results.json"
+RESULTS_CSV = "results.csv"
+FIGURE_FORMATS = ("pdf", "png")
+
+
+def default_folder(plan: Plan) -> Path:
+    """The same sweep always gets the same folder, and so resumes; any other gets another."""
+    return Path("sweeps", f"{plan.study.name}-{sweep_id(plan)}")
+
+
+def prepare_folder(folder: Path, plan: Plan, overwrite: bool) -> None:
+    """Make the folder, and refuse now if the results would later replace anything but themselves."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}; choose another --out") from error
+    if not overwrite and (folder / RESULTS_JSON).exists():
+        require(
+            load_sweep(folder).id == sweep_id(plan),
+            f"{folder} holds the results of other settings or other code; choose another --out, or add --force",
+        )
+        overwrite = True
+    figures = [name for figure in plan.figures for name in _figure_files(figure.name)]
+    for name in [RESULTS_JSON, RESULTS_CSV, *figures, *map(_table_file, plan.tables)]:
+        check_output(folder / name, overwrite=overwrite)
+
+
+def write_results(folder: Path, plan: Plan, result: SweepResult) -> None:
+    from testbed.plots import save  # Matplotlib takes a while to load, and workers import this package.
+    from testbed.sweep.figures import draw
+
+    _remove_earlier_files(folder)
+    stored = {key: value for key, value in jsonable(result).items() if key != "folder"}
+    with atomic_path(folder / RESULTS_JSON) as temporary:
+        temporary.write_text(json.dumps(stored, indent=1, allow_nan=False) + os.linesep, encoding="utf-8")
+    origin = {"study": result.study, "seed": result.seed, "format_version": result.format_version}
+    _write_csv(folder / RESULTS_CSV, [row | result.settings | origin for row in result.rows])
+    for name, rows in result.tables.items():
+        _write_csv(folder / _table_file(name), rows)
+    for figure in plan.figures:
+        drawing = draw(plan.study, figure, result.rows)
+        for name in _figure_files(figure.name):
+            save(drawing, folder / name)
+
+
+def load_sweep(path: str | Path) -> SweepResult:
+    """Read the results of an earlier sweep, from its folder or its JSON file."""
+    path = Path(path, RESULTS_JSON) if Path(path).is_dir() else Path(path)
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        version = stored["format_version"]
+        is_readable = version <= FORMAT_VERSION
+        if is_readable:
+            names = [field.name for field in dataclasses.fields(SweepResult) if field.name != "folder"]
+            return SweepResult(**{name: stored[name] for name in names}, folder=path.parent)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} does not hold a sweep's results; choose another folder") from error
+    raise InputError(f"{path} is in format {version}, newer than ours; upgrade fd-testbed")
+
+
+def _remove_earlier_files(folder: Path) -> None:
+    """Figures of the results that are being replaced would pass for figures of the new ones."""
+    try:
+        earlier = load_sweep(folder)
+    except InputError:
+        return
+    names = {*map(_table_file, earlier.tables), *(name for figure in earlier.figures for name in _figure_files(figure))}
+    for file in folder.iterdir():
+        if file.name in names:
+            file.unlink(missing_ok=True)
+
+
+def _figure_files(name: str) -> list[str]:
+    return [f"figure-{name}.{kind}" for kind in FIGURE_FORMATS]
+
+
+def _table_file(name: str) -> str:
+    return f"table-{name}.csv"
+
+
+def _write_csv(path: Path, rows: Sequence[Row]) -> None:
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    with atomic_path(path) as temporary, temporary.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([map(_cell, keys), *([_cell(row.get(key)) for key in keys] for row in rows)])
+
+
+def _cell(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+    if isinstance(value, list):
+        value = " ".join(map(str, value))
+    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
