@@ -31,6 +31,8 @@ HEARTBEAT_TIMEOUT_MS = 3500
 Frames = list[Any]
 T = TypeVar("T")
 
+_DONT_WAIT = int(zmq.DONTWAIT)
+_DONT_WAIT_FOR_MORE = int(zmq.DONTWAIT | zmq.SNDMORE)
 _ERRORS: dict[str, type[Exception]] = {"input": InputError, "end_of_stream": EndOfStreamError, "radio": RadioError}
 
 
@@ -113,6 +115,21 @@ def decode(frames: Sequence[zmq.Frame]) -> Message:
             "install the same fd-testbed on both hosts"
         )
     return Message(header, frames[1].buffer if len(frames) == 2 else None)
+
+
+def send(socket: zmq.Socket, frames: Frames) -> None:
+    """Queue a message without waiting or copying. pyzmq's own `send_multipart` costs several times as much."""
+    for frame in frames[:-1]:
+        socket.send(frame, _DONT_WAIT_FOR_MORE)
+    socket.send(frames[-1], _DONT_WAIT, copy=False)
+
+
+def receive(socket: zmq.Socket) -> list[zmq.Frame]:
+    """The frames of a message that has arrived, not copied; or `zmq.Again`."""
+    frames = [socket.recv(_DONT_WAIT, copy=False)]
+    while frames[-1].more:
+        frames.append(socket.recv(_DONT_WAIT, copy=False))
+    return frames
 
 
 def cost_bytes(block: Block) -> int:

@@ -14,7 +14,8 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -29,17 +30,24 @@ from drivers.link.router import Router
 from drivers.link.session import Opener, Session
 from drivers.protocol import Message, ProtocolError
 from drivers.radio import Radio, RadioError
+from drivers.registry import open_radios
 
 log = logging.getLogger("drivers.server")
 
+_FLOW = ("credit", "block", "end")
 _TICK_S = 0.1
 _PROBES_AFTER_HANGUP = 20
 _MAX_WAITING_REQUESTS = 16
 _CLOSE_TIMEOUT_S = 15.0
+_SWITCH_INTERVAL_S = 0.001  # A block waits this long for a thread that is busy in Python; 5 ms is the default.
 
 
 class Server:
-    """Listens from the moment it is made. `run` serves until `shut_down`, and leaves the radio silent and closed."""
+    """Listens until `close`. `run` serves until `shut_down`, and leaves the radio silent and closed.
+
+    Args:
+        kind: The name of the radio's driver, which any client may ask for.
+    """
 
     def __init__(self, kind: str, opener: Opener, bind: str, keys: Keys | None = None, insecure: bool = False) -> None:
         address = Address.parse(bind)
@@ -60,9 +68,11 @@ class Server:
             self._end_session()
             self._jobs.put(None)
             worker.join(_CLOSE_TIMEOUT_S)
-            self._router.close()
         if worker.is_alive():
             raise RadioError("the radio did not close and may still be transmitting; switch it off")
+
+    def close(self) -> None:
+        self._router.close()
 
     def shut_down(self) -> None:
         """Make `run` return. Safe from any thread and from a signal handler."""
@@ -71,7 +81,7 @@ class Server:
     def warn(self, text: str) -> None:
         """Pass a driver's warning to the client with the next reply."""
         log.info("warning: %s", text)
-        if session := self._session:
+        if (session := self._session) and text[:1000] not in session.warnings:
             session.warnings.append(text[:1000])
 
     def _route(self) -> None:
@@ -97,6 +107,9 @@ class Server:
         if unreachable and self._session and not unreachable.isdisjoint(self._session.peers):
             if not self._session.is_over:
                 log.info("the client is gone; silencing the radio")
+                notice = protocol.encode_error(RadioError("a connection to the radio server broke; connect again"))
+                for peer in self._session.peers:
+                    self._router.post(peer, notice)
             self._end_session()
 
     def _end_session(self) -> None:
@@ -111,23 +124,23 @@ class Server:
             message = protocol.decode(frames)
             request_id = message.integer("id") if "id" in message.header else None
             self._dispatch(peer, message, request_id)
-        except RadioError as error:
+        except Exception as error:  # No message may end the server.
             self._router.post(peer, protocol.encode_error(error, id=request_id))
 
     def _dispatch(self, peer: bytes, message: Message, request_id: int | None) -> None:
         if message.name == "describe":
             self._router.post(peer, protocol.encode("ok", id=request_id, kind=self._kind))
             return
-        if message.name not in ("open", "attach", "load", "start", "stop", "close", "credit", "block", "end"):
+        if message.name not in ("open", "attach", "load", "start", "stop", "close", *_FLOW):
             raise ProtocolError(f"there is no message of the type {message.name!r:.40}")
-        if self._jobs.qsize() > _MAX_WAITING_REQUESTS:
+        if message.name not in _FLOW and self._jobs.qsize() > _MAX_WAITING_REQUESTS:
             raise RadioError("the radio is not keeping up with requests; wait for each reply")
         if message.name == "open":
             self._admit(peer)
         session = self._session
         if session is None:
             raise RadioError("no radio is open for this client; connect again")
-        if message.name in ("credit", "block", "end"):
+        if message.name in _FLOW:
             session.flow(peer, message)
         elif message.name == "attach":
             session.attach(peer, message)
@@ -164,19 +177,44 @@ class Server:
                 log.error("the radio did not close properly: %s", error)
 
 
-def radio_opener(spec: str, values: Mapping[str, Any], far_values: Mapping[str, Any]) -> Opener:
-    """Open the radio `spec` with a client's settings over the given ones."""
-    from drivers.registry import open_radios
+@dataclass(frozen=True)
+class Offer:
+    """A radio, and the terms on which it is served.
 
-    require(not spec.startswith("tcp://"), f"{spec} is a server already; give clients that address")
+    Attributes:
+        values: Typed settings of the radio, which a client's own go over. `far_values` are those of its far node.
+        key_file: The `server.key` of the only client to admit.
+        insecure: Listen beyond loopback even without keys.
+    """
 
-    def opener(asked: Mapping[str, Any], far_asked: Mapping[str, Any] | None) -> list[Radio]:
-        return open_radios(spec, {**values, **asked}, None if far_asked is None else {**far_values, **far_asked})
+    spec: str
+    bind: str = DEFAULT_ADDRESS
+    values: Mapping[str, Any] = field(default_factory=dict)
+    far_values: Mapping[str, Any] = field(default_factory=dict)
+    key_file: Path | None = None
+    insecure: bool = False
 
-    return opener
+    def __post_init__(self) -> None:
+        require(not self.spec.startswith("tcp://"), f"{self.spec} is a server already; give clients that address")
+
+    def open(self, values: Mapping[str, Any], far_values: Mapping[str, Any] | None) -> list[Radio]:
+        far_values = None if far_values is None else {**self.far_values, **far_values}
+        return open_radios(self.spec, {**self.values, **values}, far_values)
+
+    def listen(self) -> Server:
+        keys = Keys.load(self.key_file, "server") if self.key_file else None
+        return Server(self.spec.partition(":")[0], self.open, self.bind, keys, self.insecure)
 
 
-def serve(server: Server, announce: Callable[[str], None]) -> None:
+def serve(offer: Offer, announce: Callable[[str], None]) -> None:
+    """Try the radio, so that a mistake shows at once and not to the first client; then serve it until a signal."""
+    with closing(offer.listen()) as server:
+        for radio in offer.open({}, offer.far_values or None):
+            radio.close()
+        _run_until_signal(server, announce)
+
+
+def _run_until_signal(server: Server, announce: Callable[[str], None]) -> None:
     """Run a server as the job of this process: signals end it in good order, and warnings go to its client."""
     with ExitStack() as stack:
         for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
@@ -186,21 +224,27 @@ def serve(server: Server, announce: Callable[[str], None]) -> None:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", InputWarning)
         warnings.showwarning = lambda message, *_, **__: server.warn(str(message))
+        stack.callback(sys.setswitchinterval, sys.getswitchinterval())
+        sys.setswitchinterval(_SWITCH_INTERVAL_S)
         announce(server.address)
         server.run()
 
 
-def _announce_to_parent(server: Server, address: str) -> None:
-    """Hand the address over, then watch standard input: it closes when the parent ends, however that happens."""
+def _serve_parent(offer: Offer) -> None:
+    """Hand the address over, then serve until standard input closes, as it does however the parent ends."""
 
     def watch() -> None:
         while os.read(0, 4096):
             pass
         server.shut_down()
 
-    print(address, flush=True)
-    os.dup2(2, 1)  # Nobody reads that pipe any more, and a vendor's library may print.
-    threading.Thread(target=watch, daemon=True).start()
+    def announce(address: str) -> None:
+        print(address, flush=True)
+        os.dup2(2, 1)  # Nobody reads that pipe any more, and a vendor's library may print.
+        threading.Thread(target=watch, daemon=True).start()
+
+    with closing(offer.listen()) as server:
+        _run_until_signal(server, announce)
 
 
 def _json_object(text: str) -> dict[str, Any]:
@@ -218,10 +262,11 @@ def main(arguments: list[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     logging.basicConfig(format="%(message)s", level=logging.WARNING if options.child else logging.INFO)
     try:
-        keys = Keys.load(options.keys, "server") if options.keys else None
-        opener = radio_opener(options.radio, options.settings, {})
-        server = Server(options.radio.partition(":")[0], opener, options.bind, keys, options.insecure)
-        serve(server, partial(_announce_to_parent, server) if options.child else partial(print, flush=True))
+        offer = Offer(options.radio, options.bind, options.settings, key_file=options.keys, insecure=options.insecure)
+        if options.child:
+            _serve_parent(offer)
+        else:
+            serve(offer, partial(print, flush=True))
     except (InputError, RadioError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -60,9 +60,9 @@ class Connection:
             )
 
     def send(self, message_type: str, block: Block | None = None, /, **fields: Any) -> None:
-        """Queue a message. Its samples are copied, so the caller may use their array again."""
+        """Queue a message. Its samples are not copied, so their array must stay as it is."""
         self._check()
-        self._socket.send_multipart(protocol.encode(message_type, block, **fields), zmq.NOBLOCK)
+        protocol.send(self._socket, protocol.encode(message_type, block, **fields))
 
     def receive(self, deadline_s: float) -> Message | None:
         """Return the next message, or None after a short wait, which ends by the `time.monotonic` deadline."""
@@ -70,13 +70,23 @@ class Connection:
         wait_s = min(max(deadline_s - time.monotonic(), 0), _LONGEST_POLL_S)
         ready = dict(self._poller.poll(math.ceil(wait_s * 1000)))
         if self._socket in ready:
-            return protocol.decode(self._socket.recv_multipart(copy=False))
+            return protocol.decode(protocol.receive(self._socket))
         self.is_broken = self._events in ready
         self._check()
         return None
 
+    def discard(self) -> None:
+        """Drop whatever has arrived and was never read."""
+        with self.lock:
+            self._check()
+            while self._socket.poll(0):
+                protocol.receive(self._socket)
+
     def request(self, message_type: str, block: Block | None = None, /, *, timeout_s: float, **fields: Any) -> Message:
-        """Send a request and return its reply, or raise the error that came instead."""
+        """Send a request and return its reply, or raise the error that came instead.
+
+        Without a reply in time, nobody knows what the radio is doing. So this hangs up, which silences it.
+        """
         with self.lock:
             self._request_id += 1
             self.send(message_type, block, id=self._request_id, **fields)
@@ -91,6 +101,7 @@ class Connection:
                     for text in reply.header.get("warnings", ()):
                         warnings.warn(text, InputWarning, stacklevel=2)
                     return reply
+            self.close()
         raise RadioError(
             f"the radio at {self._address} did not answer {message_type!r} in {timeout_s:g} s; "
             "restart its server, or raise request_timeout_s"

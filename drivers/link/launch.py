@@ -25,6 +25,11 @@ main()
 """
 
 
+def server_command(spec: str, python: str = sys.executable) -> list[str]:
+    """The command line that serves the radio `spec`. More options of `python -m drivers.server` may follow it."""
+    return [python, "-c", _BOOTSTRAP, str(Path(__file__).resolve().parents[2]), f"--radio={spec}"]
+
+
 @contextmanager
 def launch(spec: str, python: str = sys.executable) -> Iterator[str]:
     """Serve the radio `spec` on a free loopback port, and yield the address.
@@ -32,10 +37,9 @@ def launch(spec: str, python: str = sys.executable) -> Iterator[str]:
     The server is in its own process group, so the terminal's Ctrl-C reaches only us and we stop the radio in good
     order. It ends when its standard input closes, which the system sees to even if we are killed.
     """
-    root = Path(__file__).resolve().parents[2]
     try:
         process = subprocess.Popen(
-            [python, "-c", _BOOTSTRAP, str(root), f"--radio={spec}", f"--bind={FREE_LOOPBACK_PORT}", "--child"],
+            [*server_command(spec, python), f"--bind={FREE_LOOPBACK_PORT}", "--child"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             start_new_session=True,

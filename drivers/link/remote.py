@@ -1,10 +1,8 @@
 """The client's stand-in for a radio in a server."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
-
-import numpy as np
 
 from captures.block import Block, Samples
 from captures.errors import require
@@ -12,12 +10,13 @@ from drivers import protocol
 from drivers.link.connection import Connection
 from drivers.link.settings import LinkSettings
 from drivers.protocol import Message, ProtocolError
-from drivers.radio import RadioError, RadioInfo
+from drivers.radio import RadioError, RadioInfo, checked_transmit
 
 _REAL_TIME_BLOCK_S = 0.002
 _REAL_TIME_TRANSMIT_QUEUE_S = 0.25
 _SHORT_QUEUE_BYTES = 1 << 22  # Enough to keep both ends busy when the radio waits for them.
-_MAX_WRITE_BYTES = protocol.MAX_TRANSMIT_BYTES // 2
+MAX_WRITE_BYTES = protocol.MAX_TRANSMIT_BYTES // 2
+"""Of one written block, and of a cyclic buffer."""
 
 
 @dataclass
@@ -35,7 +34,7 @@ class _Run:
 
 
 class RemoteRadio:
-    """Keeps the `Radio` contract over three connections, so that reading, writing and control never wait for each other.
+    """Keeps the `Radio` contract over three connections, so that reads, writes and control do not wait for each other.
 
     `write` returns once the block is on its way. If the radio then refuses it, the next `read` or `write` says so.
     """
@@ -58,7 +57,7 @@ class RemoteRadio:
             ahead_bytes = (
                 _REAL_TIME_TRANSMIT_QUEUE_S * info.sample_rate_hz * info.tx_channels * protocol.SAMPLE.itemsize
             )
-            self._tx_window_bytes = min(max(round(ahead_bytes), protocol.MAX_PAYLOAD_BYTES), _MAX_WRITE_BYTES)
+            self._tx_window_bytes = min(max(round(ahead_bytes), protocol.MAX_PAYLOAD_BYTES), MAX_WRITE_BYTES)
         else:
             self._rx_window_bytes = min(self._rx_window_bytes, _SHORT_QUEUE_BYTES)
 
@@ -68,11 +67,13 @@ class RemoteRadio:
                 raise RadioError("the radio is closed; open it again")
             if self._run is not None:
                 raise RadioError("the radio is already started; stop it first")
-            if isinstance(transmit, np.ndarray):
-                self._check_transmit(transmit, protocol.MAX_TRANSMIT_BYTES - protocol.MESSAGE_COST_BYTES)
-                for piece in protocol.pieces(Block(transmit, 0)):
+            mode = "off" if transmit is None else "stream"
+            if transmit is not None and not isinstance(transmit, str):
+                mode = "cyclic"
+                for piece in protocol.pieces(Block(self._checked(transmit), 0)):
                     self._request("load", piece)
-            mode = "cyclic" if isinstance(transmit, np.ndarray) else transmit or "off"
+            for lane in (self._rx, self._tx):
+                lane.discard()
             self._num_starts += 1
             self._request(
                 "start",
@@ -88,7 +89,7 @@ class RemoteRadio:
         run = self._started()
         if not run.is_fed:
             raise RadioError('the radio takes no samples now; start it with "stream"')
-        self._check_transmit(block.samples, _MAX_WRITE_BYTES)
+        block = replace(block, samples=self._checked(block.samples))
         with self._tx.lock:
             # A block that is larger than the window goes once the queue is empty.
             allowed_bytes = max(self._tx_window_bytes - protocol.cost_bytes(block), 0)
@@ -129,8 +130,9 @@ class RemoteRadio:
 
     def stop(self) -> None:
         with self._control.lock:
-            run, self._run = self._run, None
-            if run is not None and not self._is_lost():
+            self._run = None
+            # This asks even if no run is known, for a start that was interrupted may have reached the radio.
+            if not self._is_closed and not self._is_lost():
                 self._request("stop")
 
     def close(self) -> None:
@@ -153,15 +155,12 @@ class RemoteRadio:
             raise RadioError("the radio is stopped; start it first")
         return run
 
-    def _check_transmit(self, samples: Samples, limit_bytes: int) -> None:
-        channels = self.info.tx_channels
-        require(
-            samples.ndim == 2 and len(samples) == channels and samples.size,
-            f"samples to transmit need the shape ({channels}, samples), as tx_channels is {channels}, "
-            f"not {samples.shape}",
-        )
-        limit = limit_bytes // (channels * protocol.SAMPLE.itemsize)
-        require(samples.shape[1] <= limit, f"the radio takes at most {limit} samples at once; send fewer")
+    def _checked(self, samples: Samples) -> Samples:
+        """A copy, which ZeroMQ may send from while the caller uses its array again."""
+        copy = checked_transmit(samples, self.info.tx_channels)
+        limit = MAX_WRITE_BYTES // (len(copy) * copy.itemsize)
+        require(copy.shape[1] <= limit, f"the radio takes at most {limit} samples at once; send fewer")
+        return copy
 
     def _receive(self, lane: Connection, run: _Run, deadline_s: float) -> Message | None:
         """The next message of this run, or None after a short wait."""

@@ -35,6 +35,7 @@ class Router:
         self._gatekeeper = Gatekeeper(keys, self._socket) if keys else None
         self._hangups = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
         self._outbox: deque[tuple[bytes, Frames]] = deque()
+        self._has_mail = False
         self._bell, self._bell_push = socket.socketpair()
         self._bell_push.setblocking(False)
         self._poller = zmq.Poller()
@@ -57,6 +58,7 @@ class Router:
     def wait(self, timeout_s: float) -> bool:
         """Wait for something to do, and return whether a peer has hung up. ZeroMQ does not say which."""
         ready = dict(self._poller.poll(round(timeout_s * 1000)))
+        self._has_mail = self._socket in ready
         if self._bell.fileno() in ready:
             self._bell.recv(4096)
         if self._gatekeeper and self._gatekeeper.requests in ready:
@@ -67,9 +69,9 @@ class Router:
 
     def receive(self) -> Iterator[tuple[bytes, list[zmq.Frame]]]:
         """Yield some of the messages that have arrived, each with its sender."""
-        for _ in range(_MESSAGES_PER_TURN):
+        for _ in range(_MESSAGES_PER_TURN if self._has_mail else 0):
             try:
-                peer, *frames = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
+                peer, *frames = protocol.receive(self._socket)
             except zmq.Again:
                 return
             yield peer.bytes, frames
@@ -80,7 +82,7 @@ class Router:
         for _ in range(len(self._outbox)):
             peer, frames = self._outbox.popleft()
             try:
-                self._socket.send_multipart([peer, *frames], zmq.NOBLOCK, copy=False)
+                protocol.send(self._socket, [peer, *frames])
             except zmq.ZMQError as error:
                 if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
                     raise

@@ -98,7 +98,7 @@ class Stream:
                     send(protocol.encode_error(error, run=self.run))
 
     def _receive(self) -> None:
-        """Send blocks while there is credit. Without it, a real-time radio is still read, and its blocks are counted."""
+        """Send blocks while there is credit. Without it, a real-time radio is still read, and the loss counted."""
         real_time = self._radio.info.real_time
         unsent: Block | None = None
         while True:
