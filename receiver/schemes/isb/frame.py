@@ -1,0 +1,39 @@
+"""ISB's frame, whose symbols have a cyclic prefix."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from receiver import ofdm
+from receiver.linear import Matrix
+from receiver.semiblind.layout import Layout
+
+
+class PrefixLayout(Layout):
+    @property
+    def sent_samples(self) -> int:
+        return self.symbol_samples
+
+    @property
+    def first_row(self) -> int:
+        return self.taps - 1
+
+    def modulate(self, grid: Matrix) -> Matrix:
+        return np.asarray(ofdm.modulate(grid[..., None, :], self.guard), complex)
+
+    def windows(self, y: Matrix) -> Matrix:
+        """(5): windows too short to hold a sample and its copy in the prefix, so that their inputs have full rank."""
+        return sliding_window_view(y[..., self.first_row :], self.subcarriers - self.first_row, axis=-1)
+
+    def body(self, sent: Matrix) -> Matrix:
+        """(26): the prefix is averaged into the samples that it repeats."""
+        return self.average_prefix(sent, 0)
+
+    def circular(self, y: Matrix) -> Matrix:
+        return y[..., self.guard :]
+
+    def average_prefix(self, samples: Matrix, first: int) -> Matrix:
+        """Each symbol's body, with its prefix from sample `first` on averaged in."""
+        body = samples[..., self.guard :].copy()
+        repeated = body[..., self.subcarriers - self.guard + first :]
+        repeated[...] = (repeated + samples[..., first : self.guard]) / 2
+        return body

@@ -1,0 +1,1 @@
+"""ISCIS: iterative semi-blind CFO estimation, SI cancellation and detection with zero padding (Liu and others)."""

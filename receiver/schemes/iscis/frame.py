@@ -1,0 +1,33 @@
+"""ISCIS's frame, whose symbols are padded with zeros."""
+
+import numpy as np
+import scipy.fft
+
+from receiver.linear import Matrix
+from receiver.semiblind.layout import Layout
+
+
+class PaddedLayout(Layout):
+    @property
+    def sent_samples(self) -> int:
+        return self.subcarriers
+
+    @property
+    def first_row(self) -> int:
+        return 0
+
+    def modulate(self, grid: Matrix) -> Matrix:
+        padding = np.zeros((*grid.shape[:-1], self.guard))
+        return np.concatenate([scipy.fft.ifft(grid, norm="ortho"), padding], axis=-1)
+
+    def windows(self, y: Matrix) -> Matrix:
+        """A whole symbol: the padding keeps all of its echoes in, and those of the others out."""
+        return y[..., None, :]
+
+    def body(self, sent: Matrix) -> Matrix:
+        return sent
+
+    def circular(self, y: Matrix) -> Matrix:
+        body = y[..., : self.subcarriers].copy()
+        body[..., : self.taps - 1] += y[..., self.subcarriers : self.subcarriers + self.taps - 1]
+        return body

@@ -1,0 +1,121 @@
+"""The frame that both receivers work on: an all-ones pilot, then QPSK symbols on every subcarrier."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.errors import require
+from receiver.constellation import CONSTELLATIONS
+from receiver.linear import Matrix
+
+Reals = NDArray[np.float64]
+Phase = Literal["restarted", "continuous", "tracked"]
+
+QPSK = CONSTELLATIONS["qpsk"]
+MIN_ANTENNAS = 3
+MAX_ANTENNAS = 16
+MAX_ROUNDS = 20
+MAX_FRAME_SAMPLES = 50_000
+
+
+@dataclass(frozen=True)
+class Layout(ABC):
+    """
+    Attributes:
+        guard: The samples of cyclic prefix or zero padding in a symbol.
+        symbols: Those of a frame, the pilot included.
+        taps: The length of both channels.
+        phase: What the receiver takes the CFO's phase to do from one symbol to the next. "tracked" is the form for
+            captures: the phase is measured in every symbol, and DC is taken out.
+    """
+
+    subcarriers: int
+    guard: int
+    symbols: int
+    taps: int
+    phase: Phase
+
+    def __post_init__(self) -> None:
+        require(self.subcarriers in (16, 32, 64), f"subcarriers must be 16, 32 or 64, not {self.subcarriers}")
+        most = self.subcarriers // 2
+        require(1 <= self.guard <= most, f"the prefix or padding must be from 1 to {most} samples, not {self.guard}")
+        most = MAX_FRAME_SAMPLES // self.symbol_samples
+        require(2 <= self.symbols <= most, f"symbols must be from 2 to {most}, not {self.symbols}")
+        require(1 <= self.taps <= self.guard + 1, f"taps must be from 1 to {self.guard + 1}, not {self.taps}")
+
+    @property
+    def symbol_samples(self) -> int:
+        return self.subcarriers + self.guard
+
+    @property
+    def frame_samples(self) -> int:
+        return self.symbols * self.symbol_samples
+
+    @property
+    @abstractmethod
+    def sent_samples(self) -> int:
+        """How many samples of a symbol are not padding. They come first."""
+
+    @property
+    @abstractmethod
+    def first_row(self) -> int:
+        """The first received sample of a symbol that holds no echo of the symbol before."""
+
+    @abstractmethod
+    def modulate(self, grid: Matrix) -> Matrix:
+        """Shape (..., subcarriers) to (..., symbol_samples)."""
+
+    @abstractmethod
+    def windows(self, y: Matrix) -> Matrix:
+        """Shape (..., symbol_samples) to (..., windows, rows).
+
+        Window g starts at `first_row` + g, and depends only on the `subcarriers` sent samples from g on.
+        """
+
+    @abstractmethod
+    def body(self, sent: Matrix) -> Matrix:
+        """The input of the DFT from estimates of the sent samples, shape (..., sent_samples) to (..., subcarriers)."""
+
+    @abstractmethod
+    def circular(self, y: Matrix) -> Matrix:
+        """Received samples as a circular convolution, shape (..., symbol_samples) to (..., subcarriers)."""
+
+    def fewest_antennas(self) -> int:
+        """With fewer, a window has no room for a noise subspace beside two senders."""
+        rows = self.windows(np.zeros(self.symbol_samples, complex)).shape[-1]
+        return max(2 * self.subcarriers // rows + 1, MIN_ANTENNAS)
+
+    @property
+    def pilot(self) -> Matrix:
+        """The subcarriers of the symbol whose samples are all 1."""
+        return np.sqrt(self.subcarriers) * np.eye(1, self.subcarriers, dtype=complex)[0]
+
+    def frame(self, data: Matrix, pilot: Matrix | None = None) -> Matrix:
+        """The samples of data of the shape (..., symbols - 1, subcarriers) behind a pilot, by default the papers'."""
+        grid = np.empty((*data.shape[:-2], self.symbols, self.subcarriers), complex)
+        grid[..., 0, :], grid[..., 1:, :] = self.pilot if pilot is None else pilot, data
+        return self.modulate(grid)
+
+    def turn(self, cfo: Reals, count: int) -> Matrix:
+        """What each CFO does to `count` samples, shape (frames, 1, count)."""
+        return np.exp(2j * np.pi / self.subcarriers * cfo[:, None, None] * np.arange(count))
+
+    def symbol_phases(self, cfo: Reals) -> Reals:
+        """The phase that each CFO has reached at the start of each symbol, shape (frames, symbols)."""
+        step_rad = 0 if self.phase == "restarted" else 2 * np.pi * self.symbol_samples / self.subcarriers
+        return step_rad * cfo[:, None] * np.arange(self.symbols)
+
+    def rotation(self, cfo: Reals, phases_rad: Reals) -> Matrix:
+        """The turn of every sample, shape (frames, symbols, symbol_samples)."""
+        return self.turn(cfo, self.symbol_samples) * np.exp(1j * phases_rad)[..., None]
+
+    def wrapped(self, cfo: Reals) -> Reals:
+        """The same offsets, within half the band of zero."""
+        return (cfo + self.subcarriers / 2) % self.subcarriers - self.subcarriers / 2
+
+
+def check_rounds(rounds: int) -> None:
+    require(1 <= rounds <= MAX_ROUNDS, f"rounds must be from 1 to {MAX_ROUNDS}, not {rounds}")
