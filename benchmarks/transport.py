@@ -15,11 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from captures.block import Block, GapLog
 from drivers.client import connect
 from drivers.link.address import FREE_LOOPBACK_PORT
-from drivers.link.keys import create_keys
-from drivers.radio import Radio
-from drivers.server import Offer
+from drivers.link.keys import Keys, create_keys
+from drivers.radio import Radio, RadioInfo
+from drivers.registry import open_radios
+from drivers.server import Server
 
 NUM_SAMPLES = 100_000_000
 ROUNDS = 3
@@ -41,29 +43,48 @@ sender.stop(); sender.wait()
 """
 
 
+class NullRadio:
+    """Gives zeros as fast as they are taken, as GNU Radio's null source does."""
+
+    info = RadioInfo("null", "", 1e6, 1, 1, real_time=False)
+
+    def __init__(self) -> None:
+        self._zeros, self._position = np.zeros((1, 1 << 20), np.complex64), 0
+
+    def read(self, num_samples: int, *, timeout_s: float) -> Block:
+        block = Block(self._zeros[:, :num_samples], self._position)
+        self._position = block.end_index
+        return block
+
+    def start(self, transmit: object = None) -> None: ...
+    def stop(self) -> None: ...
+    def close(self) -> None: ...
+
+
 @contextmanager
-def served_replay(folder: Path, secure: bool = False, **values: Any) -> Iterator[Radio]:
-    """A started replay of the folder's file, in a loop, behind a server on a thread."""
-    offer = Offer(
-        f"replay:{folder / 'noise.npy'}", FREE_LOOPBACK_PORT, key_file=folder / "server.key" if secure else None
-    )
-    values |= {"replay_loop": True, "key_file": str(folder / "client.key") if secure else None}
-    with closing(offer.listen()) as server:
+def served(radio: Any, key_folder: Path | None = None) -> Iterator[Radio]:
+    """The radio, started, as the client of a server on a thread sees it."""
+    keys = Keys.load(key_folder / "server.key", "server") if key_folder else None
+    with closing(Server(radio.info.kind, lambda *_: [radio], FREE_LOOPBACK_PORT, keys)) as server:
         thread = threading.Thread(target=server.run)
         thread.start()
         try:
-            with connect(server.address, values) as (radio,):
-                radio.start()
-                yield radio
+            with connect(server.address, {"key_file": key_folder and key_folder / "client.key"}) as (remote,):
+                remote.start()
+                yield remote
         finally:
             server.shut_down()
             thread.join()
 
 
-def our_rate_hz(folder: Path, num_samples: int = NUM_SAMPLES, secure: bool = False) -> float:
-    with served_replay(folder, secure) as radio:
+def replay(path: Path, **values: Any) -> Radio:
+    return open_radios(f"replay:{path}", {"replay_loop": True, **values})[0]
+
+
+def our_rate_hz(radio: Any, key_folder: Path | None = None) -> float:
+    with served(radio, key_folder) as remote:
         start_s = time.process_time()
-        while (block := radio.read(1 << 20, timeout_s=30)).end_index < num_samples:
+        while (block := remote.read(1 << 20, timeout_s=30)).end_index < NUM_SAMPLES:
             pass
         return block.end_index / (time.process_time() - start_s)
 
@@ -76,38 +97,47 @@ def gnu_radio_rate_hz() -> float | None:
     return NUM_SAMPLES / float(output.split()[-1])
 
 
-def report_paced(folder: Path, rate_hz: float) -> None:
-    """Print the load of a live stream, and how much later than the quickest block its blocks come."""
-    with served_replay(folder, paced=True, sample_rate_hz=rate_hz) as radio:
-        start_s, lateness_s, lost = time.process_time(), [], 0
-        while (block := radio.read(1 << 20, timeout_s=30)).end_index < PACED_S * rate_hz:
-            lateness_s.append(time.monotonic() - block.end_index / rate_hz)
-            lost += block.lost_before or 0
+def report_paced(path: Path, rate_hz: float) -> None:
+    """Print the load of a live stream, and the time that its blocks take from the radio to the client."""
+    radio: Any = replay(path, paced=True, sample_rate_hz=rate_hz)
+    read, left_at_s = radio.read, {}
+
+    def timed_read(num_samples: int, *, timeout_s: float) -> Block:
+        block = read(num_samples, timeout_s=timeout_s)
+        left_at_s[block.end_index] = time.perf_counter()
+        return block
+
+    radio.read = timed_read
+    with served(radio) as remote:
+        start_s, delays_s, gaps = time.process_time(), [], GapLog()
+        while gaps.end_index < PACED_S * rate_hz:
+            gaps.add(remote.read(1 << 20, timeout_s=30))
+            delays_s.append(time.perf_counter() - left_at_s[gaps.end_index])
         load = (time.process_time() - start_s) / PACED_S
-    median_ms, tail_ms = 1e3 * (np.percentile(lateness_s, [50, 99]) - min(lateness_s))
+    median_ms, tail_ms = 1e3 * np.percentile(delays_s, [50, 99])
     print(
-        f"paced at {rate_hz / 1e6:g} MS/s: {load:.0%} of a core, {lost} samples lost, "
-        f"jitter {median_ms:.2f} ms (median) and {tail_ms:.2f} ms (99 %)"
+        f"replay paced at {rate_hz / 1e6:g} MS/s: {load:.0%} of a core, {gaps.samples_lost} samples lost, "
+        f"delay {median_ms:.2f} ms (median) and {tail_ms:.2f} ms (99 %)"
     )
 
 
 def main() -> None:
+    rounds = [(our_rate_hz(NullRadio()), gnu_radio_rate_hz()) for _ in range(ROUNDS)]
+    ours_hz = statistics.median(ours for ours, _ in rounds)
+    print(f"fd-testbed: {ours_hz / 1e6:.0f} MS per CPU-second")
+    if peers_hz := [peer for _, peer in rounds if peer]:
+        peer_hz = statistics.median(peers_hz)
+        print(f"gr-zeromq: {peer_hz / 1e6:.0f} MS per CPU-second; ratio {ours_hz / peer_hz:.1f}")
+    else:
+        print(f"no ratio: GNU Radio does not run under {SYSTEM_PYTHON}")
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        np.save(folder / "noise.npy", np.random.default_rng(0).standard_normal(1 << 21, np.float32).view(np.complex64))
+        folder, path = Path(name), Path(name, "noise.npy")
+        np.save(path, np.random.default_rng(0).standard_normal(1 << 21, np.float32).view(np.complex64))
         create_keys(folder)
-        rounds = [(our_rate_hz(folder), gnu_radio_rate_hz()) for _ in range(ROUNDS)]
-        ours_hz = statistics.median(ours for ours, _ in rounds)
-        print(f"fd-testbed, from a replayed file: {ours_hz / 1e6:.0f} MS per CPU-second")
-        if peers_hz := [peer for _, peer in rounds if peer]:
-            peer_hz = statistics.median(peers_hz)
-            print(f"gr-zeromq, from a null source: {peer_hz / 1e6:.0f} MS per CPU-second")
-            print(f"ratio: {ours_hz / peer_hz:.1f}")
-        else:
-            print(f"no ratio: GNU Radio does not run under {SYSTEM_PYTHON}")
-        print(f"with keys: {our_rate_hz(folder, NUM_SAMPLES // 5, secure=True) / 1e6:.0f} MS per CPU-second")
+        print(f"fd-testbed with keys: {our_rate_hz(NullRadio(), folder) / 1e6:.0f} MS per CPU-second")
+        print(f"fd-testbed, reading a file too: {our_rate_hz(replay(path)) / 1e6:.0f} MS per CPU-second")
         for rate_hz in (2e6, 20e6):
-            report_paced(folder, rate_hz)
+            report_paced(path, rate_hz)
 
 
 if __name__ == "__main__":

@@ -95,15 +95,15 @@ class Server:
                 self._probe()
             for peer, frames in self._router.receive():
                 self._handle(peer, frames)
-            self._flush()
+            self._check_presence()
 
     def _probe(self) -> None:
         for peer in self._session.peers if self._session else ():
             self._router.post(peer, protocol.encode("probe"))
-        self._flush()
+        self._check_presence()
 
-    def _flush(self) -> None:
-        unreachable = self._router.flush()
+    def _check_presence(self) -> None:
+        unreachable = self._router.take_unreachable()
         if unreachable and self._session and not unreachable.isdisjoint(self._session.peers):
             if not self._session.is_over:
                 log.info("the client is gone; silencing the radio")

@@ -1,7 +1,7 @@
 """The server's one socket, which any thread may post to and which knows when a peer has gone."""
 
 import socket
-from collections import deque
+import threading
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -15,10 +15,14 @@ from drivers.protocol import Frames
 # Credit keeps a client that follows the protocol well under this many waiting messages.
 _MAX_WAITING_MESSAGES = 1 << 16
 _MESSAGES_PER_TURN = 64
+_READABLE = int(zmq.POLLIN)
 
 
 class Router:
-    """Only `post` may be called from other threads.
+    """Only `post` may be called from other threads. It sends at once, for handing a block over would delay it.
+
+    A lock guards the socket, so `wait` cannot poll it, and watches its descriptor. That signals only changes, and any
+    use of the socket may take the signal; so whoever uses it then looks for mail, and rings the bell if there is some.
 
     Heartbeats are ZeroMQ's own. Its I/O thread answers them without Python, so a busy client still counts as present.
     """
@@ -26,6 +30,7 @@ class Router:
     def __init__(self, address: Address, keys: Keys | None) -> None:
         self._context = zmq.Context()
         self._context.linger = 0
+        self._lock = threading.Lock()
         self._socket = self._context.socket(zmq.ROUTER)
         self._socket.router_mandatory = True
         self._socket.hwm = _MAX_WAITING_MESSAGES
@@ -34,12 +39,11 @@ class Router:
         self._socket.heartbeat_timeout = protocol.HEARTBEAT_TIMEOUT_MS
         self._gatekeeper = Gatekeeper(keys, self._socket) if keys else None
         self._hangups = self._socket.get_monitor_socket(zmq.EVENT_DISCONNECTED)
-        self._outbox: deque[tuple[bytes, Frames]] = deque()
-        self._has_mail = False
+        self._unreachable: set[bytes] = set()
         self._bell, self._bell_push = socket.socketpair()
         self._bell_push.setblocking(False)
         self._poller = zmq.Poller()
-        for source in (self._socket, self._hangups, self._bell.fileno()):
+        for source in (self._socket.fileno(), self._hangups, self._bell.fileno()):
             self._poller.register(source, zmq.POLLIN)
         if self._gatekeeper:
             self._poller.register(self._gatekeeper.requests, zmq.POLLIN)
@@ -50,15 +54,25 @@ class Router:
             raise
 
     def post(self, peer: bytes, frames: Frames) -> None:
-        """Leave a message for the next `flush`."""
-        self._outbox.append((peer, frames))
-        with suppress(OSError):  # The bell is ringing already, or the server has closed.
-            self._bell_push.send(b"\0")
+        """Send a message without waiting, or note its peer for `take_unreachable`."""
+        with self._lock:
+            if self._socket.closed:
+                return
+            try:
+                protocol.send(self._socket, [peer, *frames])
+            except zmq.ZMQError as error:
+                if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
+                    raise
+                self._unreachable.add(peer)
+            if self._has_mail() or self._unreachable:
+                with suppress(BlockingIOError):  # The bell is ringing already.
+                    self._bell_push.send(b"\0")
 
     def wait(self, timeout_s: float) -> bool:
         """Wait for something to do, and return whether a peer has hung up. ZeroMQ does not say which."""
-        ready = dict(self._poller.poll(round(timeout_s * 1000)))
-        self._has_mail = self._socket in ready
+        with self._lock:
+            timeout_ms = 0 if self._has_mail() else round(timeout_s * 1000)
+        ready = dict(self._poller.poll(timeout_ms))
         if self._bell.fileno() in ready:
             self._bell.recv(4096)
         if self._gatekeeper and self._gatekeeper.requests in ready:
@@ -69,28 +83,25 @@ class Router:
 
     def receive(self) -> Iterator[tuple[bytes, list[zmq.Frame]]]:
         """Yield some of the messages that have arrived, each with its sender."""
-        for _ in range(_MESSAGES_PER_TURN if self._has_mail else 0):
-            try:
+        for _ in range(_MESSAGES_PER_TURN):
+            with self._lock:
+                if not self._has_mail():
+                    return
                 peer, *frames = protocol.receive(self._socket)
-            except zmq.Again:
-                return
             yield peer.bytes, frames
 
-    def flush(self) -> set[bytes]:
-        """Send what has been posted, and return the peers that are gone or have long stopped reading."""
-        unreachable = set()
-        for _ in range(len(self._outbox)):
-            peer, frames = self._outbox.popleft()
-            try:
-                protocol.send(self._socket, [peer, *frames])
-            except zmq.ZMQError as error:
-                if error.errno not in (zmq.EHOSTUNREACH, zmq.EAGAIN):
-                    raise
-                unreachable.add(peer)
+    def take_unreachable(self) -> set[bytes]:
+        """The peers that were found to be gone, or to have long stopped reading, since the last call."""
+        with self._lock:
+            unreachable, self._unreachable = self._unreachable, set()
         return unreachable
 
     def close(self) -> None:
-        self._socket.disable_monitor()
-        self._context.destroy()
-        self._bell.close()
-        self._bell_push.close()
+        with self._lock:
+            self._socket.disable_monitor()
+            self._context.destroy()
+            self._bell.close()
+            self._bell_push.close()
+
+    def _has_mail(self) -> bool:
+        return bool(self._socket.get(zmq.EVENTS) & _READABLE)  # type: ignore[operator]
