@@ -1,7 +1,7 @@
 """The receive stream, and the marking of the blocks in which samples may be missing.
 
 The unit has no timestamps. When its blocks are all full it drops new samples and raises a flag, so the flag is seen up
-to a whole queue of blocks before the gap. All of those are suspect, and so is one before them, in case the flag is late.
+to a whole queue of blocks before the gap. All of those are suspect, and one before them in case the flag is late.
 """
 
 import errno

@@ -48,7 +48,7 @@ class Transmission:
         self._schedule = Schedule(layout.block_samples / sample_rate_hz)
         self._watch = threading.Lock()
         self._is_flowing = self._ran_dry = False
-        self._resumed_at = 0
+        self._num_pushed = self._resumed_at = 0
 
     def begin(self, begin_reception: Callable[[], None]) -> None:
         """Reception begins just before the first sample goes out, so that it is heard, and after a short delay."""
@@ -77,8 +77,12 @@ class Transmission:
             return ran_dry
 
     def _poll(self) -> None:
-        if self._is_flowing and take_flag(self._run.chip.dac, UNDERFLOW):
+        if self._is_flowing and (take_flag(self._run.chip.dac, UNDERFLOW) or self._is_overdue()):
             self._ran_dry = True
+
+    def _is_overdue(self) -> bool:
+        """A push returns a little after its block has arrived; one block of grace allows for that."""
+        return self._schedule.is_past(self._num_pushed + 1)
 
     def _holds(self, num_blocks: int) -> bool:
         return self._num_queued >= num_blocks * self._layout.block_samples
@@ -88,32 +92,30 @@ class Transmission:
             self._run.wait(lambda: self._has_ended or self._holds(_QUEUE_BLOCKS), _FIRST_BLOCKS_S)
         buffer = self._run.keep(Buffer(self._run.chip.dac, self._layout))
         begin_reception()
-        number = 0
         while (block := self._next_block()) is not None:
             buffer.push(block)
-            self._pushed(number)
-            number += 1
+            self._count_push()
         with self._watch:
             self._poll()
             self._is_flowing = False
         # Destroying the buffer drops what the unit still holds, so push that out with silence first.
-        for _ in range(self._layout.num_blocks if number else 0):
+        for _ in range(self._layout.num_blocks if self._num_pushed else 0):
             self._run.check()
             buffer.push(self._silence())
         self._run.chip.silence()
         buffer.destroy()
 
-    def _pushed(self, number: int) -> None:
+    def _count_push(self) -> None:
         with self._watch:
             if not self._is_flowing:
                 take_flag(self._run.chip.dac, UNDERFLOW)  # It is raised until the first block arrives.
                 self._is_flowing = True
-            # A push returns a little after its block has arrived; one block of grace allows for that.
-            if self._schedule.is_past(number + 1):
+            if self._is_overdue():
                 self._ran_dry = True
                 self._schedule.forget()
-                self._resumed_at = number
-            self._schedule.has_reached(max(self._resumed_at, number - self._layout.num_blocks))
+                self._resumed_at = self._num_pushed
+            self._schedule.has_reached(max(self._resumed_at, self._num_pushed - self._layout.num_blocks))
+            self._num_pushed += 1
 
     def _silence(self) -> Words:
         return np.zeros((self._layout.block_samples, self._layout.num_channels, 2), "<i2")

@@ -11,6 +11,8 @@ import pytest
 from drivers.client import connect
 from drivers.link.launch import launch
 from drivers.registry import open_radios
+from tests.drivers.hardware_option import chosen_radio
+from tests.drivers.pluto.stand_in import stand_ins
 from tests.drivers.streaming import white
 
 
@@ -27,7 +29,18 @@ RADIOS = {
     "emulated": Case("emulated"),
     "emulated-2x3-early": Case("emulated", {"tx_channels": 2, "rx_channels": 3, "latency_samples": -900.0}),
     "replay": Case("replay:{noise_file}", {"replay_loop": True}, transmits=False),
+    "pluto": Case("{pluto_name}", {"frequency_hz": 915e6, "sample_rate_hz": 1e6}),
+    "pluto-2x2": Case(
+        "{pluto_name}", {"frequency_hz": 2.4e9, "sample_rate_hz": 1e6, "tx_channels": 2, "rx_channels": 2}
+    ),
 }
+
+
+def pytest_generate_tests(metafunc):
+    if "case" in metafunc.fixturenames and metafunc.module.__name__.endswith("drivers.test_contract"):
+        chosen = chosen_radio(metafunc.config)
+        cases = {"chosen": Case(*chosen)} if chosen else RADIOS
+        metafunc.parametrize("case", cases.values(), ids=cases)
 
 
 @pytest.fixture(scope="module")
@@ -44,20 +57,24 @@ def noise_file(tmp_path_factory):
     return path
 
 
-@pytest.fixture(params=RADIOS)
-def case(request):
-    return RADIOS[request.param]
+@pytest.fixture(scope="module")
+def pluto_name():
+    with stand_ins(num_channels=2) as (server,):
+        yield server.name
 
 
-@pytest.fixture(params=["direct", "zeromq"])
-def radio(request, case, server_for):
-    """Each radio, open and stopped, by each route."""
-
+@pytest.fixture
+def spec(request, case):
     class Fixtures(dict):
         def __missing__(self, name):
             return request.getfixturevalue(name)
 
-    spec = case.spec.format_map(Fixtures())
+    return case.spec.format_map(Fixtures())
+
+
+@pytest.fixture(params=["direct", "zeromq"])
+def radio(request, case, spec, server_for):
+    """Each radio, open and stopped, by each route."""
     if request.param == "zeromq":
         with connect(server_for(spec), case.values) as radios:
             yield radios[0]

@@ -20,14 +20,14 @@ def echo_strength(received, sent):
     return power.max() / power.mean()
 
 
-def test_info_describes_the_radio_in_json(radio, case):
+def test_info_describes_the_radio_in_json(radio, case, spec):
     info = radio.info
 
-    assert info.kind == case.spec.partition(":")[0]
+    assert info.kind == spec.partition(":")[0]
     assert info.identity
     settings = json.loads(json.dumps(dict(info.settings), allow_nan=False))
     assert settings["sample_rate_hz"] == info.sample_rate_hz > 0
-    assert {key: settings[key] for key in case.values} == case.values
+    assert {key: settings[key] for key in case.values} == pytest.approx(case.values, rel=1e-5)  # dividers round
 
 
 def test_blocks_are_as_asked_and_account_for_every_sample(radio):
