@@ -8,4 +8,8 @@ MAX_TEXT_BYTES = 1 << 30
 MAX_LINE_CHARACTERS = 64 << 20
 MAX_VARIABLES = 10_000
 MAX_UNPACKED_BYTES = 4 << 30
-"""For what cannot be read in place: MATLAB v5 variables, and the contents of compressed archives."""
+"""For what cannot be read in place, and goes to a temporary file: compressed variables and archives."""
+MAX_CHUNK_BYTES = 256 << 20
+"""A chunk of an HDF5 file is unpacked in memory."""
+MAX_MAT_SAMPLES = (1 << 28) - 128
+"""Over all channels of a MATLAB file that we write, whose variables must stay under 2 GiB."""

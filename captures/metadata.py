@@ -7,6 +7,9 @@ Each capture segment starts at a stored sample and gives its place in the stream
 import glob
 import hashlib
 import json
+import math
+import os
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -14,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from captures.block import Block, Gap
-from captures.errors import InputError, require
+from captures.errors import InputError, InputWarning, require
 from captures.limits import MAX_CHANNELS, MAX_LOST_SAMPLES, MAX_METADATA_BYTES
 from captures.recording import Recording
 
@@ -24,6 +27,7 @@ DATA_SUFFIX = ".sigmf-data"
 HEAD_BYTES = 4096
 _OWN = "fd_testbed"
 _NOTES = ("author", "description", "hw", "license", "recorder")
+_MAX_DEPTH = 32
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ class Description:
     sample_rate_hz: float | None = None
     frequency_hz: float | None = None
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    start_time: datetime | None = None
+
+
+class DamagedMetadataError(InputError):
+    """The file is not SigMF metadata at all."""
 
 
 class MetadataWriter:
@@ -42,7 +51,7 @@ class MetadataWriter:
     def __init__(self, description: Description) -> None:
         self.description = description
         self.num_samples = 0
-        self._captures: list[dict[str, Any]] = []
+        self._captures: list[str] = []
         self._end_index = 0
         self._global_index = 0
         self._suspect = False
@@ -60,7 +69,7 @@ class MetadataWriter:
             self._head = block.samples[:, : HEAD_BYTES // 8].T.astype("<c8").tobytes()[:HEAD_BYTES]
         starts_segment = not self._captures or lost > 0 or suspect != self._suspect
         if starts_segment:
-            self._captures.append(self._capture(lost, suspect))
+            self._captures.append(json.dumps(self._capture(lost, suspect)))
         self._suspect, self._end_index = suspect, int(block.end_index)
         self._global_index += block.num_samples
         self.num_samples += block.num_samples
@@ -86,10 +95,10 @@ class MetadataWriter:
             fields["core:dataset"] = npy[0]
             fields[f"{_OWN}:head_bytes"] = len(self._head)
             fields[f"{_OWN}:head_sha256"] = hashlib.sha256(self._head).hexdigest()
-            captures = [captures[0] | {"core:header_bytes": npy[1]}, *captures[1:]]
-        # Indenting is slow, and a live recording rewrites this at every gap, so the segments stay compact.
-        head = json.dumps(fields, indent=2, allow_nan=False)
-        return f'{{\n"global": {head},\n"captures": {json.dumps(captures)},\n"annotations": []\n}}\n'.encode()
+            captures = [json.dumps(json.loads(captures[0]) | {"core:header_bytes": npy[1]}), *captures[1:]]
+        # A live recording rewrites this at every gap, so each segment is encoded only once.
+        head, segments = json.dumps(fields, indent=2, allow_nan=False), ",\n".join(captures)
+        return f'{{\n"global": {head},\n"captures": [\n{segments}\n],\n"annotations": []\n}}\n'.encode()
 
     def _capture(self, lost: int, suspect: bool) -> dict[str, Any]:
         capture: dict[str, Any] = {"core:sample_start": self.num_samples, "core:global_index": self._global_index}
@@ -97,11 +106,10 @@ class MetadataWriter:
             capture["core:frequency"] = float(self.description.frequency_hz)
         if suspect:
             capture[f"{_OWN}:suspect"] = True
-        if not self._captures:
-            now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-            capture["core:datetime"] = self.description.metadata.get("datetime", now)
-            if lost:
-                capture[f"{_OWN}:lost_before"] = lost
+        if not self._captures and self.description.start_time:
+            capture["core:datetime"] = f"{self.description.start_time.astimezone(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
+        if not self._captures and lost:
+            capture[f"{_OWN}:lost_before"] = lost
         return capture
 
 
@@ -121,11 +129,7 @@ class Metadata:
 
     def __init__(self, name: str, content: bytes) -> None:
         self.name = name
-        try:
-            document = json.loads(content)
-        except (ValueError, RecursionError) as error:
-            raise InputError(f"{name} is not SigMF metadata: its JSON is damaged ({error})") from None
-        require(isinstance(document, dict) and "global" in document, f"{name} is not SigMF metadata: no 'global'")
+        document = _parse(name, content)
         self._fields = fields = self._get(document, "global", dict, {})
         version = self._get(fields, f"{_OWN}:format_version", int, 0)
         require(version <= FORMAT_VERSION, f"{name} has format version {version}; update fd-testbed to read it")
@@ -145,17 +149,18 @@ class Metadata:
         captures = self._get(document, "captures", list) or [{}]
         require(all(isinstance(capture, dict) for capture in captures), f"{name}: a capture is not a JSON object")
         self.segments = self._segments(captures)
+        self.least_samples = max(self.num_samples or 0, self.segments[-1].start, self._annotated_samples(document))
+        self.start_time = _time(self._get(captures[0], "core:datetime", str, ""))
         self.notes: dict[str, Any] = self._get(fields, f"{_OWN}:metadata", dict, {})
         if not version:
             self.notes |= {key: fields[f"core:{key}"] for key in _NOTES if f"core:{key}" in fields}
             self.notes |= {key: value for key, value in fields.items() if not key.startswith("core:")}
-            if started := self._get(captures[0], "core:datetime", str):
-                self.notes["datetime"] = started
+        require(_is_shallow(self.notes), f"{name}: its values are nested more than {_MAX_DEPTH} deep")
 
     @classmethod
     def load(cls, path: Path) -> "Metadata":
-        require(path.stat().st_size <= MAX_METADATA_BYTES, f"{path}: metadata is limited to {MAX_METADATA_BYTES} bytes")
-        return cls(str(path), path.read_bytes())
+        with path.open("rb") as file:
+            return cls(str(path), file.read(min(path.stat().st_size, MAX_METADATA_BYTES + 1)))
 
     def matches_head(self, head: bytes) -> bool | None:
         """Whether it was written for samples that start with these bytes; None if that cannot be told."""
@@ -166,12 +171,17 @@ class Metadata:
 
     def applied_to(self, recording: Recording) -> Recording:
         """The recording with the rate, frequency, gaps and notes given here."""
+        frequencies = {segment.frequency_hz for segment in self.segments} - {None}
+        if len(frequencies) > 1:
+            message = f"{recording.name} was made at {len(frequencies)} centre frequencies; only the first is reported"
+            warnings.warn(message, InputWarning, stacklevel=2)
         return replace(
             recording,
             sample_rate_hz=self.sample_rate_hz,
             frequency_hz=self.segments[0].frequency_hz,
             gaps=self._gaps(recording.num_samples),
             metadata=self.notes,
+            start_time=self.start_time,
         )
 
     def _gaps(self, num_samples: int) -> tuple[Gap, ...]:
@@ -184,6 +194,12 @@ class Metadata:
             if segment.suspect and end > segment.start:
                 gaps.append(Gap(segment.start, end, None))
         return tuple(gaps)
+
+    def _annotated_samples(self, document: dict[str, Any]) -> int:
+        notes = [note for note in self._get(document, "annotations", list, []) if isinstance(note, dict)]
+        spans = [(note.get("core:sample_start"), note.get("core:sample_count", 0)) for note in notes]
+        end = max((start + count for start, count in spans if type(start) is type(count) is int), default=0)
+        return end - self._get(self._fields, "core:offset", int, 0)
 
     def _segments(self, captures: list[dict[str, Any]]) -> list[Segment]:
         # Writers differ on whether core:sample_start includes core:offset.
@@ -218,6 +234,33 @@ class Metadata:
         return kind(value)
 
 
+def _parse(name: str, content: bytes) -> dict[str, Any]:
+    require(len(content) <= MAX_METADATA_BYTES, f"{name}: metadata is limited to {MAX_METADATA_BYTES >> 20} MiB")
+    try:
+        # What strict JSON cannot hold stays text, so that it is refused as a number and can be written again.
+        document = json.loads(
+            content, parse_constant=str, parse_float=lambda text: float(text) if math.isfinite(float(text)) else text
+        )
+    except (ValueError, RecursionError) as error:
+        raise DamagedMetadataError(f"{name} is not SigMF metadata: its JSON is damaged ({error})") from None
+    if not isinstance(document, dict) or "global" not in document:
+        raise DamagedMetadataError(f"{name} is not SigMF metadata: it has no 'global'")
+    return document
+
+
+def _is_shallow(value: Any, depth: int = 0) -> bool:
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return depth <= _MAX_DEPTH and all(_is_shallow(item, depth + 1) for item in items)
+
+
+def _time(text: str) -> datetime | None:
+    try:
+        time = datetime.fromisoformat(text)
+        return time.astimezone(UTC) if time.tzinfo else time.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        return None
+
+
 def meta_path_of(data_path: Path) -> Path:
     """Where the metadata of a data file is, or would be."""
     return _in_either_case(data_path, META_SUFFIX)
@@ -230,13 +273,17 @@ def data_path_of(meta_path: Path) -> Path | None:
     except InputError:
         dataset = None
     named = [meta_path.with_name(dataset)] if dataset else []
+    if dataset and dataset.lower().endswith(".npy"):
+        named.insert(0, meta_path.with_suffix(dataset[-4:]))  # A copy of our pair still names the original.
     for path in [*named, _in_either_case(meta_path, DATA_SUFFIX)]:
-        if path.is_file():
+        if os.path.isfile(path):  # noqa: PTH113 - unlike Path.is_file, it allows a name that is too long
             return path
     # Some recorders leave NAME.iq beside metadata that does not name it, and people rename both files of a pair.
-    suffixes = [Path(dataset).suffix] if dataset else [".iq", ".bin", ".dat", ".raw", ".cfile", ".c[fsiu][0-9]*"]
+    suffixes = (
+        [glob.escape(Path(dataset).suffix)] if dataset else [".iq", ".bin", ".dat", ".raw", ".cfile", ".c[fsiu][0-9]*"]
+    )
     found = [path for suffix in suffixes for path in meta_path.parent.glob(glob.escape(meta_path.stem) + suffix)]
-    return found[0] if len(found) == 1 else None
+    return found[0] if len(found) == 1 and found[0].is_file() else None
 
 
 def _in_either_case(path: Path, suffix: str) -> Path:

@@ -8,6 +8,7 @@ import os
 import struct
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, Self
 
@@ -58,7 +59,8 @@ class Recorder:
         self.num_samples = 0
         require(self.path.suffix.lower() == ".npy", f"{path}: a live recording is a .npy file; convert it afterwards")
         check_output(self.path, overwrite=overwrite)
-        self._metadata = MetadataWriter(Description(num_channels, sample_rate_hz, frequency_hz, metadata or {}))
+        description = Description(num_channels, sample_rate_hz, frequency_hz, metadata or {}, datetime.now(UTC))
+        self._metadata = MetadataWriter(description)
         self._sample_bytes = 8 * num_channels
         self._temporary = temporary_path(self.path)
         self._file = self._temporary.open("xb", buffering=0)

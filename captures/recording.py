@@ -1,7 +1,9 @@
 """A recording as every command sees it, whatever file it came from."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -36,6 +38,7 @@ class Recording:
     gaps: tuple[Gap, ...] = ()
     metadata: Mapping[str, Any] = field(default_factory=dict)
     paths: tuple[Path, ...] = ()
+    start_time: datetime | None = None
 
     @classmethod
     def from_array(cls, samples: ArrayLike, name: str = "samples", sample_rate_hz: float | None = None) -> "Recording":
@@ -53,7 +56,9 @@ class Recording:
             InputError: If one of them is not finite.
         """
         stop = self.num_samples if stop is None else min(stop, self.num_samples)
-        samples = self.fetch(min(start, stop), stop)
+        if start >= stop:
+            return np.empty((self.num_channels, 0), np.complex64)
+        samples = self.fetch(start, stop)
         if not np.isfinite(samples.ravel("K").view(np.float32)).all():
             index = start + int(np.flatnonzero(~np.isfinite(samples).all(axis=0))[0])
             raise InputError(f"{self.name}: sample {index} is not finite (NaN or infinity); cut it out or record again")
@@ -61,13 +66,18 @@ class Recording:
 
     def blocks(self, num_samples: int = BLOCK_SAMPLES) -> Iterator[Block]:
         """Yield the stream as it was recorded, gaps included, in blocks of at most `num_samples`."""
-        known = {gap.start: gap.samples_lost for gap in self.gaps if gap.samples_lost}
-        suspect = [gap for gap in self.gaps if gap.samples_lost is None]
+        known: Counter[int] = Counter()
+        suspect_steps: Counter[int] = Counter()
+        for gap in self.gaps:
+            known[gap.start] += gap.samples_lost or 0
+            if gap.samples_lost is None:
+                suspect_steps[gap.start] += 1
+                suspect_steps[gap.end] -= 1
         edges = sorted({0, self.num_samples, *(edge for gap in self.gaps for edge in (gap.start, gap.end))})
-        lost = 0
+        lost = suspect_spans = 0
         for left, right in pairwise(edges):
-            lost += known.get(left, 0)
-            in_suspect_span = any(gap.start <= left < gap.end for gap in suspect)
+            lost += known[left]
+            suspect_spans += suspect_steps[left]
             for start in range(left, right, num_samples):
-                lost_before = None if in_suspect_span else known.get(start, 0)
+                lost_before = None if suspect_spans else known[start]
                 yield Block(self.read(start, min(start + num_samples, right)), start + lost, lost_before)

@@ -16,7 +16,7 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Table:
-    """A row for each capture: `file`, the fields of the job's result, `warnings`, and `error`, which is None if none."""
+    """A row for each capture: `file`, the fields of the job's result, `warnings`, and `error` or None."""
 
     rows: list[Row]
     files_failed: int

@@ -20,7 +20,8 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, LogFormatterMathtext
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import EngFormatter, LogFormatter, LogFormatterMathtext
 
 from captures.errors import require
 from captures.outputs import atomic_path
@@ -31,7 +32,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 MEDIA_TYPES = {"png": "image/png", "pdf": "application/pdf", "svg": "image/svg+xml"}
 
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.grid": True,
     "axes.axisbelow": True,
     "axes.spines.right": False,
@@ -99,7 +100,7 @@ def render(figure: Figure, kind: str = "png") -> bytes:
     return content.getvalue()
 
 
-class _PlainLogFormatter(matplotlib.ticker.LogFormatter):
+class _PlainLogFormatter(LogFormatter):
     """Labels a logarithmic axis without mathtext, which is switched off."""
 
     def __call__(self, x: float, pos: int | None = None) -> str:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.errors import InputError, require
+from captures.formats.stored import whole_samples
 from captures.formats.table import Source
 from captures.limits import MAX_CHANNELS
 from captures.recording import Recording
@@ -21,7 +22,8 @@ class Variable:
     """An array in memory or on disk.
 
     Attributes:
-        values: Has `shape` and `dtype`, and can be sliced along one axis.
+        values: Has `shape` and `dtype`, and can be sliced along one axis. One that is on disk also has
+            `whole_length`, as `StoredArray` does.
         word: The type that the file declares, where the reader has widened it.
     """
 
@@ -44,6 +46,12 @@ class Variable:
     def is_numeric(self) -> bool:
         return self.is_complex or self.values.dtype.kind in "fiu"
 
+    def length(self, name: str, axis: int, values_per_sample: int = 1) -> int:
+        """The number of whole samples along an axis, with a warning if the file was cut short."""
+        promised = self.shape[axis]
+        present = promised if isinstance(self.values, np.ndarray) else self.values.whole_length(axis)
+        return whole_samples(name, present, values_per_sample, promised // values_per_sample)
+
     def take(self, axis: int, start: int, stop: int) -> NDArray[Any]:
         """A range along one axis, which comes last in the result, as float32 or complex64."""
         values = np.moveaxis(self.values[(*[slice(None)] * axis, slice(start, stop))], axis, -1)
@@ -64,13 +72,14 @@ def scaled(values: NDArray[Any], word: np.dtype[Any]) -> NDArray[Any]:
     if word.kind in "iu":
         result *= 2.0 ** (1 - 8 * word.itemsize)
     if word.kind == "u":
-        result -= 1 + 1j if values.dtype.kind == "c" else 1
+        result -= result.dtype.type(1 + 1j if values.dtype.kind == "c" else 1)
     return result
 
 
 def paired(in_phase: NDArray[Any], quadrature: NDArray[Any]) -> Samples:
     samples = np.empty(in_phase.shape, np.complex64)
-    samples.real, samples.imag = in_phase, quadrature
+    with np.errstate(over="ignore", invalid="ignore"):
+        samples.real, samples.imag = in_phase, quadrature
     return samples
 
 
@@ -84,9 +93,9 @@ def from_variable(source: Source, variable: Variable, time_axis: int | None = No
         channels = _count_channels(name, shape, others)
 
         def fetch(start: int, stop: int) -> Samples:
-            return variable.take(axis, start, stop).reshape(channels, -1).astype(np.complex64, copy=False)
+            return variable.take(axis, start, stop).reshape(channels, stop - start).astype(np.complex64, copy=False)
 
-        return Recording(name, source.format, channels, shape[axis], fetch)
+        return Recording(name, source.format, channels, variable.length(name, axis), fetch)
     if not others:
         return _from_interleaved(source, variable, axis)
     require(
@@ -99,7 +108,7 @@ def from_variable(source: Source, variable: Variable, time_axis: int | None = No
         pairs = variable.take(axis, start, stop).reshape(channels, 2, -1)
         return paired(pairs[:, 0], pairs[:, 1])
 
-    return Recording(name, source.format, channels, shape[axis], fetch_pairs)
+    return Recording(name, source.format, channels, variable.length(name, axis), fetch_pairs)
 
 
 def from_pair(source: Source, in_phase: Variable, quadrature: Variable) -> Recording:
@@ -115,7 +124,8 @@ def from_pair(source: Source, in_phase: Variable, quadrature: Variable) -> Recor
     def fetch(start: int, stop: int) -> Samples:
         return paired(*(part.take(_longest_axis(part.shape), start, stop).reshape(channels, -1) for part in parts))
 
-    return Recording(name, source.format, channels, max(in_phase.shape), fetch)
+    length = min(part.length(name, _longest_axis(part.shape)) for part in parts)
+    return Recording(name, source.format, channels, length, fetch)
 
 
 def _from_interleaved(source: Source, variable: Variable, axis: int) -> Recording:
@@ -129,10 +139,11 @@ def _from_interleaved(source: Source, variable: Variable, axis: int) -> Recordin
     def fetch(start: int, stop: int) -> Samples:
         return np.ascontiguousarray(variable.take(axis, 2 * start, 2 * stop)).reshape(1, -1).view(np.complex64)
 
-    return Recording(source.name, source.format, 1, variable.size // 2, fetch)
+    return Recording(source.name, source.format, 1, variable.length(source.name, axis, 2), fetch)
 
 
 def _check(name: str, variable: Variable) -> None:
+    require(not variable.values.dtype.hasobject, f"{name} is an object array, which is never unpickled; save numbers")
     require(variable.is_numeric, f"{name} holds {variable.values.dtype} values, not numbers")
     require(variable.size, f"{name} is empty: there are no samples in it")
     require(variable.shape, f"{name} is a single number, not a recording")

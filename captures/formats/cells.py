@@ -5,7 +5,7 @@ import re
 import warnings
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -67,8 +67,9 @@ def find_layout(path: Path) -> Layout:
     separator = max(_SEPARATORS, key=lambda separator: sum(_score(line[:2000], separator) for line in typical))
     rows = {number: [_number_or_none(cell) for cell in _split(line, separator)] for number, line in body}
     patterns = Counter(_pattern(row) for row in list(rows.values())[-_TYPICAL_LINES:] if any(_pattern(row)))
-    require(patterns, f"{path} is text with no rows of numbers in it; samples need two columns, I and Q")
-    usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)))
+    usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)), default=())
+    is_table = usual and (all(usual) or (2 * sum(usual) >= len(usual) and 2 * patterns[usual] >= len(typical)))
+    require(is_table, f"{path} is text, but not rows of numbers; samples need two columns, I and Q")
     # A row that starts as the samples do is not a title, however damaged the rest of it is.
     first_line = next(
         number
@@ -103,7 +104,7 @@ def read_numbers(layout: Layout, columns: Sequence[int] | None, is_complex: bool
     return np.frombuffer(values, np.complex64 if is_complex else np.float32).reshape(num_rows, -1)
 
 
-def _lines(path: Path) -> Iterator[tuple[int, str, bool]]:
+def _lines(path: Path) -> Generator[tuple[int, str, bool], None, None]:
     """Each line that is not empty, with its number and whether a line end follows it."""
     with path.open("rb") as binary:
         encoding = encoding_of(binary.read(4096))
@@ -117,7 +118,7 @@ def _lines(path: Path) -> Iterator[tuple[int, str, bool]]:
 
 def _head(path: Path) -> list[tuple[int, str]]:
     head, size = [], 0
-    with closing(_lines(path)) as lines:  # type: ignore[type-var]
+    with closing(_lines(path)) as lines:
         for number, line, _ in islice(lines, _HEAD_LINES):
             cut = len(line) > _HEAD_CHARACTERS
             head.append((number, line[:_HEAD_CHARACTERS].rstrip("-+eE") if cut else line))

@@ -11,6 +11,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f\x7f]")
+_WRITING = re.compile(r"\d[ij)\"]*[\s,;]|[a-z]{2} [a-z]{2}")
 
 
 def encoding_of(head: bytes) -> str:
@@ -29,8 +30,11 @@ def encoding_of(head: bytes) -> str:
     return "utf-8"
 
 
-def looks_like_text(head: bytes) -> bool:
-    """Tell text from raw samples. Weak 8-bit samples can all be printable, so it must hold digits and separators."""
-    text = head.decode(encoding_of(head), "replace")
+def looks_like_text(head: bytes, may_be_raw: bool = False) -> bool:
+    """Tell text from raw samples. Weak ones can all be printable, and those of 16 bits pass for unmarked UTF-16."""
+    encoding = encoding_of(head)
+    if may_be_raw and encoding in ("utf-16-le", "utf-16-be"):
+        return False
+    text = head.decode(encoding, "replace")
     mostly_ascii = len(text.encode("ascii", "ignore")) > 0.6 * len(text)
-    return bool(mostly_ascii and not _CONTROL.search(text) and re.search(r"\d", text) and re.search(r"[\s,;]", text))
+    return bool(mostly_ascii and not _CONTROL.search(text) and _WRITING.search(text))

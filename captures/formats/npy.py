@@ -2,18 +2,18 @@
 
 import dataclasses
 import io
-import math
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from captures.block import Block
 from captures.errors import InputWarning, require
 from captures.formats.arrays import Variable, from_variable
-from captures.formats.stored import Extent, StoredArray, damage_reported, whole_samples
+from captures.formats.stored import Extent, StoredArray, damage_reported
 from captures.formats.table import Source, Target
-from captures.metadata import HEAD_BYTES, Metadata, MetadataWriter, data_path_of, meta_path_of
+from captures.metadata import HEAD_BYTES, DamagedMetadataError, Metadata, MetadataWriter, data_path_of, meta_path_of
 from captures.outputs import atomic_path
 from captures.recorder import HEADER_BYTES, interleaved, npy_header
 from captures.recording import Recording
@@ -21,10 +21,23 @@ from captures.recording import Recording
 MAX_HEADER_BYTES = 1 << 14
 
 
+@dataclasses.dataclass(frozen=True)
+class Header:
+    """What a header of `size` bytes promises, whether or not the samples are there."""
+
+    size: int
+    shape: tuple[int, ...]
+    fortran_order: bool
+    dtype: np.dtype[Any]
+
+    def array_in(self, file: Extent) -> StoredArray:
+        return StoredArray(file.part(self.size), self.dtype, self.shape, self.fortran_order)
+
+
 def read(source: Source) -> Recording:
-    promised = parse_header(source.name, Extent.of(source.path))
-    array = present_part(source.name, promised)
-    metadata = _own_metadata(source, promised)
+    file = Extent.of(source.path)
+    array = parse_header(source.name, file.read(0, MAX_HEADER_BYTES)).array_in(file)
+    metadata = _own_metadata(source, array)
     if metadata is None:
         return from_variable(source, Variable(array))
     if metadata.unfinished:
@@ -47,34 +60,14 @@ def write(target: Target, blocks: Iterable[Block]) -> None:
         meta_path.write_bytes(metadata.encode(finished=True, npy=(target.path.name, HEADER_BYTES)))
 
 
-def parse_header(name: str, extent: Extent) -> StoredArray:
-    """The array that the header promises, whether or not its samples are there."""
-    header = io.BytesIO(extent.read(0, MAX_HEADER_BYTES))
+def parse_header(name: str, head: bytes) -> Header:
+    header = io.BytesIO(head)
     with damage_reported(name, "a NumPy .npy file"), warnings.catch_warnings(action="ignore"):
         old = np.lib.format.read_magic(header) == (1, 0)
         read_header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, fortran_order, dtype = read_header(header)
     require(min(shape, default=0) >= 0, f"{name} is damaged: its header gives the shape {shape}")
-    return StoredArray(extent.part(header.tell()), dtype, shape, fortran_order)
-
-
-def present_part(name: str, array: StoredArray) -> StoredArray:
-    """The whole samples of an array whose file may have been cut short."""
-    require(not array.dtype.hasobject, f"{name} is an object array, which is never unpickled; save plain numbers")
-    total_bytes = math.prod(array.shape) * array.dtype.itemsize
-    if array.extent.size >= total_bytes:
-        return array
-    shape = list(array.shape)
-    axes = [axis for axis, length in enumerate(shape) if length > 1]
-    require(axes and array.extent.size, f"{name} holds no samples, though its header promises the shape {array.shape}")
-    slowest = axes[-1 if array.fortran_order else 0]
-    require(
-        shape[slowest] == max(shape),
-        f"{name} is cut short, and its channels are stored one after another, so no sample is whole; copy it again",
-    )
-    shape[slowest] = whole_samples(name, array.extent.size, total_bytes // shape[slowest], shape[slowest])
-    require(shape[slowest] == max(shape), f"{name} is cut short, and too little of it is left to use")
-    return dataclasses.replace(array, shape=tuple(shape))
+    return Header(header.tell(), shape, fortran_order, dtype)
 
 
 def _own_metadata(source: Source, array: StoredArray) -> Metadata | None:
@@ -82,7 +75,11 @@ def _own_metadata(source: Source, array: StoredArray) -> Metadata | None:
     meta_path = meta_path_of(source.path)
     if not meta_path.is_file() or data_path_of(meta_path) not in (source.path, None):
         return None
-    metadata = Metadata.load(meta_path)
+    try:
+        metadata = Metadata.load(meta_path)
+    except DamagedMetadataError as error:
+        warnings.warn(f"{error}; reading {source.path.name} without its rate and gaps", InputWarning, 2)
+        return None
     channels = () if metadata.num_channels == 1 else (metadata.num_channels,)
     same_samples = metadata.matches_head(array.extent.read(0, HEAD_BYTES))
     if (

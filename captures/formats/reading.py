@@ -7,7 +7,7 @@ from pathlib import Path
 
 from captures.errors import InputError, InputWarning, require
 from captures.formats.decoding import looks_like_text
-from captures.formats.raw import likeliest_formats
+from captures.formats.raw import WORDS, likeliest_formats
 from captures.formats.table import FORMATS, REAL_LAYOUTS, Source, format_by_extension, format_named
 from captures.limits import MAX_SAMPLE_RATE_HZ
 from captures.metadata import META_SUFFIX, data_path_of, meta_path_of
@@ -15,6 +15,13 @@ from captures.recording import Recording
 
 _HEAD_BYTES = 4096
 _RAW_EXTENSIONS = (".bin", ".dat", ".iq", ".raw")
+_OTHER_SIGNATURES = {
+    b"\x1f\x8b\x08": "compressed with gzip",
+    b"\xfd7zXZ\x00": "compressed with xz",
+    b"\x89PNG\r\n": "an image",
+    b"%PDF-": "a PDF document",
+    b"version https://git-lfs": "a Git LFS pointer",
+}
 
 
 def open_recording(spec: str | Path, file_format: str | None = None, sample_rate_hz: float | None = None) -> Recording:
@@ -32,7 +39,7 @@ def open_recording(spec: str | Path, file_format: str | None = None, sample_rate
     path, variables = _split(str(spec))
     try:
         name = _identify(path, None if layout else chosen)
-        has_variables = name in ("mat", "npz", "text")
+        has_variables = name in ("mat", "npz", "text", "sigmf-archive")
         require(has_variables or not variables, f"{spec}: a {name} file has no variables; give its name alone")
         recording = FORMATS[name].module.read(Source(path, name, variables, layout))
     except OSError as error:
@@ -57,7 +64,7 @@ def list_recordings(folder: str | Path) -> list[Path]:
 
 def _is_recording(path: Path) -> bool:
     if path.suffix.lower() == META_SUFFIX:
-        return False
+        return data_path_of(path) is None
     if format_by_extension(path) not in (None, "text") or path.suffix.lower() in _RAW_EXTENSIONS:
         return True
     try:
@@ -88,20 +95,33 @@ def _identify(path: Path, chosen: str | None) -> str:
         head = file.read(_HEAD_BYTES)
     require(head, f"{path} is empty")
     by_name = format_by_extension(path)
-    by_content = next((name for name, entry in FORMATS.items() if head.startswith(entry.signatures)), None)
     if by_name in ("sigmf", "sigmf-archive"):
         return by_name
-    if by_name and by_content and by_name != by_content:
-        raise InputError(f"{path} is not what its name says: it holds {by_content} data; rename it .{by_content}")
-    if by_content:
+    if by_content := next((name for name, entry in FORMATS.items() if head.startswith(entry.signatures)), None):
+        require(
+            by_name in (None, by_content),
+            f"{path} is not what its name says: it holds {by_content} data; rename it .{by_content}",
+        )
         return by_content
-    if meta_path_of(path).is_file() and by_name != "npy" and data_path_of(meta_path_of(path)) == path:
+    if by_name in (None, "text", *WORDS) and meta_path_of(path).is_file() and data_path_of(meta_path_of(path)) == path:
         return "sigmf"
-    if by_name and FORMATS[by_name].module_name != "raw":
+    for signature, kind in _OTHER_SIGNATURES.items():
+        require(not head.startswith(signature), f"{path} is {kind}, not a recording")
+    if by_name in ("npy", "npz", "wav"):
         return by_name
-    if looks_like_text(head):
+    # Octave, and MATLAB with -ascii, write text under the name .mat.
+    if looks_like_text(head, may_be_raw=(by_name or chosen) in WORDS):
         return "text"
-    if name := by_name or chosen:
+    return by_name if by_name == "mat" else _raw_format(path, by_name, chosen)
+
+
+def _raw_format(path: Path, by_name: str | None, chosen: str | None) -> str:
+    if by_name in WORDS:
+        if chosen in WORDS and chosen != by_name:
+            message = f"{path} is read as {by_name}, as its name says; rename it .dat to read it as {chosen}"
+            warnings.warn(message, InputWarning, stacklevel=4)
+        return by_name
+    if name := chosen or by_name:
         return name
     choices = ", ".join(likeliest_formats(path))
     raise InputError(

@@ -3,15 +3,15 @@
 import dataclasses
 import errno
 import math
-import shutil
+import os
 import tempfile
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,14 +37,12 @@ class Extent:
         return cls(path.absolute(), 0, path.stat().st_size)
 
     @classmethod
-    def unpacked(cls, name: str, stream: IO[bytes], size: int) -> "Extent":
-        """Copy a compressed member of an archive to a temporary file, which lasts as long as it is used."""
-        require(size <= MAX_UNPACKED_BYTES, f"{name} unpacks to over {MAX_UNPACKED_BYTES >> 30} GiB; unpack it first")
-        owner = _TemporaryFolder()
-        path = owner.path / "samples"
-        with path.open("wb") as file:
-            shutil.copyfileobj(stream, file, _CHUNK_BYTES)
-        return cls(path, 0, path.stat().st_size, owner)
+    def spooled(cls, chunks: Iterable[bytes]) -> "Extent":
+        """Put bytes in a temporary file, which lasts as long as it is used."""
+        owner = _TemporaryFile()
+        with owner.path.open("wb") as file:
+            file.writelines(chunks)
+        return cls(owner.path, 0, owner.path.stat().st_size, owner)
 
     def part(self, offset: int, size: int | None = None) -> "Extent":
         """As much of the given range as there is."""
@@ -60,6 +58,7 @@ class Extent:
         return bytes(content)
 
     def read_into(self, offset: int, buffer: memoryview) -> None:
+        require(offset + len(buffer) <= self.size, f"{self.path} is cut short")
         with self.path.open("rb", buffering=0) as file:
             file.seek(self.offset + offset)
             while buffer:
@@ -71,10 +70,12 @@ class Extent:
         return (self.read(offset, _CHUNK_BYTES) for offset in range(0, self.size, _CHUNK_BYTES))
 
 
-class _TemporaryFolder:
+class _TemporaryFile:
     def __init__(self) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="fd-testbed-"))
-        weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+        descriptor, name = tempfile.mkstemp(prefix="fd-testbed-")
+        os.close(descriptor)
+        self.path = Path(name)
+        weakref.finalize(self, self.path.unlink, missing_ok=True)
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,12 @@ class StoredArray:
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
     fortran_order: bool = False
+
+    def whole_length(self, axis: int) -> int:
+        """How far along an axis every value is there, in a file that may have been cut short."""
+        missing = max(0, math.prod(self.shape) - self.extent.size // self.dtype.itemsize)
+        stride = math.prod(self.shape[:axis] if self.fortran_order else self.shape[axis + 1 :])
+        return max(0, self.shape[axis] + -missing // stride)
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
         if not index:
@@ -112,6 +119,10 @@ def whole_samples(name: str, size: int, sample_bytes: int, promised: int | None 
         whole = f"{count} whole samples" if promised is None else f"{count} of its {promised} samples"
         warnings.warn(f"{name} is cut short; using the first {whole}", InputWarning, stacklevel=2)
     return count
+
+
+def check_unpacked_size(name: str, size: int) -> None:
+    require(size <= MAX_UNPACKED_BYTES, f"{name} unpacks to over {MAX_UNPACKED_BYTES >> 30} GiB; save it uncompressed")
 
 
 @contextmanager

@@ -24,12 +24,14 @@ class Format:
         return importlib.import_module(f"captures.formats.{self.module_name}")
 
 
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
 FORMATS = {
     "npy": Format("npy", (".npy",), (b"\x93NUMPY",), ("numpy",)),
     "npz": Format("npz", (".npz",), (b"PK\x03\x04",)),
     "sigmf": Format("sigmf_pair", (".sigmf-meta", ".sigmf-data")),
     "sigmf-archive": Format("sigmf_archive", (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")),
-    "mat": Format("matlab", (".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT"), ("matlab",)),
+    "mat": Format("matlab", (".mat",), (b"MATLAB 5.0 MAT", b"MATLAB 7.3 MAT", HDF5_SIGNATURE), ("matlab",)),
     "wav": Format("wav", (".wav", ".rf64"), (b"RIFF", b"RF64")),
     "text": Format("text", (".csv", ".tsv", ".txt")),
     "fc32": Format("raw", (".cfile", ".cf32", ".fc32"), aliases=("complex64", "cf32_le", "gnuradio")),

@@ -40,7 +40,7 @@ def holds_samples(path: Path) -> bool:
     """Tell a capture from the notes and the tables of results that lie beside it."""
     layout = find_layout(path)
     names = _column_names(layout)
-    if iq_pairs(names) or _complex_columns(layout):
+    if _iq_headings(names) or _complex_columns(layout):
         return True
     all_numbers = None not in layout.rows[0] and len(layout.rows) * layout.width >= _MIN_LISTED_NUMBERS
     return all_numbers and not names and (layout.width in (2, 3) or len(layout.rows) <= 2)
@@ -53,6 +53,13 @@ def _column_names(layout: Layout) -> list[str]:
     titles = [re.split(r"[,;\s]+", cells[0]) if len(cells) == 1 else cells for cells in titles]
     named = [cells for cells in titles if len(cells) == layout.width and iq_pairs(cells)]
     return next((cells for cells in named + titles[:1] if len(cells) == layout.width), [])
+
+
+def _iq_headings(names: list[str]) -> list[tuple[str, str]]:
+    """A table of results may have dc_i and dc_q among many others, which does not make it a recording."""
+    pairs = iq_pairs(names)
+    is_bare = any(len(words(i)) == 1 for i, _ in pairs)
+    return pairs if is_bare or len(names) <= 2 * len(pairs) + 2 else []
 
 
 def _named_signal(source: Source, layout: Layout, names: list[str]) -> Signal:
@@ -71,7 +78,7 @@ def _named_signal(source: Source, layout: Layout, names: list[str]) -> Signal:
 
 def _signals(source: Source, layout: Layout, names: list[str]) -> list[Signal]:
     """The signals that are the channels, or none if the samples do not run down the columns."""
-    signals: list[Signal] = [(names.index(i), names.index(q)) for i, q in iq_pairs(names)]
+    signals: list[Signal] = [(names.index(i), names.index(q)) for i, q in _iq_headings(names)]
     if not signals and (layout.width == 1 or layout.width > max(len(layout.rows), 3) or source.real_layout):
         return []
     signals = signals or [(column,) for column in _complex_columns(layout)]

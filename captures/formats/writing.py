@@ -1,6 +1,7 @@
 """Writing a whole recording, all or nothing."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ def write_recording(
     sample_rate_hz: float | None = None,
     frequency_hz: float | None = None,
     metadata: Mapping[str, Any] | None = None,
+    start_time: datetime | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write the blocks in the format that the extension names or, if it names none, in `file_format`.
@@ -29,7 +31,7 @@ def write_recording(
     path = Path(path)
     name = output_format(path, file_format)
     check_output(path, overwrite=overwrite)
-    target = Target(path, name, Description(num_channels, sample_rate_hz, frequency_hz, metadata or {}))
+    target = Target(path, name, Description(num_channels, sample_rate_hz, frequency_hz, metadata or {}, start_time))
     FORMATS[name].module.write(target, _checked(target, blocks))
 
 
@@ -38,7 +40,7 @@ def output_format(path: Path, file_format: str | None = None) -> str:
     name = format_by_extension(path)
     if name is None and file_format:
         name = format_named(file_format)
-        require(name != "sigmf" and name != "npy", f"{path}: its metadata needs the usual extension of a {name} file")
+        require(name not in ("npy", "sigmf", "sigmf-archive"), f"{path}: give it the usual extension of a {name} file")
     if name is None or name not in FORMATS or not hasattr(FORMATS[name].module, "write"):
         raise InputError(
             f"{path}: cannot write that kind of file; "

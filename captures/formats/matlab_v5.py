@@ -1,0 +1,182 @@
+"""MATLAB's Level 5 files, which `save -v6` and `-v7` write, after MathWorks' "MAT-File Format".
+
+SciPy reads and writes these only whole and in memory, and a damaged one can crash its reader. Here they stream.
+"""
+
+import shutil
+import struct
+import tempfile
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Block
+from captures.errors import require
+from captures.formats.arrays import Variable, paired
+from captures.formats.raw import without_gaps
+from captures.formats.stored import Extent, StoredArray, check_unpacked_size, damage_reported
+from captures.formats.table import Target
+from captures.limits import MAX_MAT_SAMPLES, MAX_VARIABLES
+from captures.outputs import atomic_path
+
+BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}
+
+_HEADER_BYTES = 128
+_INT8, _INT32, _UINT32, _SINGLE, _DOUBLE, _MATRIX, _COMPRESSED = 1, 5, 6, 7, 9, 14, 15
+_STORED_AS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
+_CLASSES = {6: "f8", 7: "f4", 8: "i1", 9: "u1", 10: "i2", 11: "u2", 12: "i4", 13: "u4", 14: "i8", 15: "u8"}
+_STRUCT_CLASS, _DOUBLE_CLASS, _SINGLE_CLASS = 2, 6, 7
+_COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
+_MAX_DEPTH = 8
+_CHUNK_BYTES = 1 << 20
+
+
+def variables(name: str, file: Extent) -> dict[str, Variable]:
+    """The numeric arrays, with the fields of a structure as `structure.field`."""
+    parser = _Parser(name, BYTE_ORDERS[file.read(124, 4)])
+    with damage_reported(name, "a whole MATLAB file"):
+        return dict(parser.variables(file.part(_HEADER_BYTES)))
+
+
+def write(target: Target, blocks: Iterable[Block]) -> None:
+    """Write `samples`, a column or else a row for each channel, and the rate and frequency if they are known."""
+    description = target.description
+    with atomic_path(target.path) as temporary, temporary.open("wb") as file:
+        file.write(b"MATLAB 5.0 MAT-file, written by fd-testbed".ljust(116) + bytes(8) + b"\x00\x01IM")
+        for name in ("sample_rate_hz", "frequency_hz"):
+            if (value := getattr(description, name)) is not None:
+                file.write(_matrix_head(name, _DOUBLE_CLASS, (1, 1), 16) + _element(_DOUBLE, struct.pack("<d", value)))
+        _write_samples(file, target, without_gaps(target, blocks))
+
+
+@dataclass(frozen=True)
+class _Planes:
+    """A complex array, which is stored as all its real parts and then all its imaginary parts."""
+
+    real: StoredArray
+    imaginary: StoredArray
+    dtype = np.dtype(np.complex64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.real.shape
+
+    def whole_length(self, axis: int) -> int:
+        return min(self.real.whole_length(axis), self.imaginary.whole_length(axis))
+
+    def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        return paired(self.real[index], self.imaginary[index])
+
+
+class _Parser:
+    def __init__(self, name: str, order: str) -> None:
+        self._name, self._order = name, order
+        self._num_matrices = 0
+        self._unpacked_bytes = 0
+
+    def variables(self, body: Extent) -> Iterator[tuple[str, Variable]]:
+        for kind, content in self._elements(body):
+            if kind == _COMPRESSED:
+                kind, content = next(self._elements(Extent.spooled(self._inflated(content))), (0, content))
+            if kind != _MATRIX:
+                raise ValueError("something other than a variable is stored in it")
+            yield from self._matrix(content, ())
+
+    def _elements(self, extent: Extent) -> Iterator[tuple[int, Extent]]:
+        position = 0
+        while position + 8 <= extent.size:
+            kind, size = struct.unpack(self._order + "II", extent.read(position, 8))
+            if kind >> 16:  # Up to four bytes are packed into the tag itself.
+                yield kind & 0xFFFF, extent.part(position + 4, min(kind >> 16, 4))
+                position += 8
+            else:
+                yield kind, extent.part(position + 8, size)
+                position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+    def _inflated(self, content: Extent) -> Iterator[bytes]:
+        inflater, left = zlib.decompressobj(), None
+        for packed in content.chunks():
+            while not inflater.eof and (chunk := inflater.decompress(packed, _CHUNK_BYTES)):
+                if left is None:
+                    left = 16 + struct.unpack_from(self._order + "I", chunk, 4)[0]
+                    self._unpacked_bytes += left
+                    check_unpacked_size(self._name, self._unpacked_bytes)
+                left -= len(chunk)
+                if left < 0:
+                    raise ValueError("a variable is longer than it says")
+                packed = inflater.unconsumed_tail
+                yield chunk
+
+    def _matrix(self, content: Extent, path: tuple[str, ...]) -> Iterator[tuple[str, Variable]]:
+        self._num_matrices += 1
+        require(self._num_matrices <= MAX_VARIABLES, f"{self._name}: a file is limited to {MAX_VARIABLES} variables")
+        parts = self._elements(content)
+        head = [extent.read(0, 256) for _, extent in islice(parts, 3)]
+        if not head:
+            return
+        (flags,) = struct.unpack_from(self._order + "I", head[0])
+        matlab_class = flags & 0xFF
+        if flags & _LOGICAL_FLAG or matlab_class not in (_STRUCT_CLASS, *_CLASSES):
+            return
+        _, dimensions, name = head
+        shape = tuple(np.frombuffer(dimensions, self._order + "u4").tolist())
+        path = path or (name.decode("latin-1"),)
+        if not path[0]:  # The nameless variable holds the insides of objects.
+            return
+        if matlab_class != _STRUCT_CLASS:
+            planes = [self._plane(next(parts, None), shape) for _ in range(2 if flags & _COMPLEX_FLAG else 1)]
+            values = _Planes(*planes) if flags & _COMPLEX_FLAG else planes[0]
+            yield ".".join(path), Variable(values, np.dtype(_CLASSES[matlab_class]))
+        elif shape == (1, 1) and len(path) < _MAX_DEPTH:
+            yield from self._fields(parts, path)
+
+    def _fields(self, parts: Iterator[tuple[int, Extent]], path: tuple[str, ...]) -> Iterator[tuple[str, Variable]]:
+        width, names = (extent.read(0, 64 * MAX_VARIABLES) for _, extent in islice(parts, 2))
+        (step,) = struct.unpack(self._order + "I", width)
+        for start, (_, content) in zip(range(0, len(names), step or 1), parts, strict=False):
+            yield from self._matrix(content, (*path, names[start : start + step].partition(b"\0")[0].decode("latin-1")))
+
+    def _plane(self, element: tuple[int, Extent] | None, shape: tuple[int, ...]) -> StoredArray:
+        if element is None or element[0] not in _STORED_AS:
+            raise ValueError("the numbers of a variable are missing")
+        return StoredArray(element[1], np.dtype(self._order + _STORED_AS[element[0]]), shape, fortran_order=True)
+
+
+def _write_samples(file: IO[bytes], target: Target, blocks: Iterable[Block]) -> None:
+    channels, flags = target.description.num_channels, _SINGLE_CLASS | _COMPLEX_FLAG
+    start, count = file.tell(), 0
+    file.write(_matrix_head("samples", flags, (0, 0), 0) + bytes(8))
+    with tempfile.TemporaryFile(dir=target.path.parent) as imaginary:
+        for block in blocks:
+            count += block.samples.size
+            check_length(target.path, count)
+            file.write(np.ascontiguousarray(block.samples.real.T, "<f4").data)
+            imaginary.write(np.ascontiguousarray(block.samples.imag.T, "<f4").data)
+        tag, padding = struct.pack("<II", _SINGLE, 4 * count), bytes(-4 * count % 8)
+        file.write(padding + tag)
+        imaginary.seek(0)
+        shutil.copyfileobj(imaginary, file, _CHUNK_BYTES)
+    file.write(padding)
+    file.seek(start)
+    shape = (count, 1) if channels == 1 else (channels, count // channels)
+    file.write(_matrix_head("samples", flags, shape, 2 * (len(tag) + 4 * count + len(padding))) + tag)
+
+
+def check_length(path: object, num_samples: int) -> None:
+    """Refuse more samples, over all channels, than a variable can hold."""
+    require(num_samples <= MAX_MAT_SAMPLES, f"{path}: a MATLAB variable holds 2 GiB at most; write .npy or SigMF")
+
+
+def _matrix_head(name: str, flags: int, shape: tuple[int, int], data_bytes: int) -> bytes:
+    head = _element(_UINT32, struct.pack("<II", flags, 0)) + _element(_INT32, struct.pack("<ii", *shape))
+    head += _element(_INT8, name.encode())
+    return struct.pack("<II", _MATRIX, len(head) + data_bytes) + head
+
+
+def _element(kind: int, content: bytes) -> bytes:
+    return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
