@@ -23,6 +23,7 @@ _TRACKING = {
     "quadrature_tracking": ("quadrature_tracking_en",),
     "dc_tracking": ("rf_dc_offset_tracking_en", "bb_dc_offset_tracking_en"),
 }
+_USUAL_NUM_BLOCKS = 4
 _MAX_TX_BANDWIDTH_HZ = 40e6
 _MAX_RX_BANDWIDTH_HZ = 56e6
 _CONNECT_ADVICE = {
@@ -103,10 +104,14 @@ class Chip:
         self._set_tx_gains([QUIETEST_TX_GAIN_DB] * self._num_channels)
         self._tx_lo["powerdown"].value = "1"
 
-    def restore_tracking(self) -> None:
+    def restore(self) -> None:
+        """Put back what the next program would not think of setting. The transmitter stays silent."""
         while self._tracking_before:
             name, value = self._tracking_before.popitem()
             self._rx[name].value = value
+        for device in (self.adc, self.dac):
+            with suppress(OSError):  # It is refused while another program streams.
+                device.set_kernel_buffers_count(_USUAL_NUM_BLOCKS)
 
     @property
     def _rx(self) -> Any:

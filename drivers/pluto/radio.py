@@ -40,7 +40,7 @@ class PlutoRadio:
                 in_effect = dataclasses.asdict(settings) | chip.configure(settings)
         except BaseException:
             with suppress(OSError):
-                chip.restore_tracking()
+                chip.restore()
             raise
         channels = settings.tx_channels, settings.rx_channels
         self.info = RadioInfo("pluto", chip.identity, in_effect["sample_rate_hz"], *channels, True, in_effect)
@@ -113,10 +113,10 @@ class PlutoRadio:
                 self.stop()
             except BaseException:
                 with suppress(OSError):
-                    chip.restore_tracking()
+                    chip.restore()
                 raise
             with link_errors("being closed"):
-                chip.restore_tracking()
+                chip.restore()
 
     def _begin(self, run: Run, cycle: Words | None, is_fed: bool) -> None:
         rate_hz, layout = self.info.sample_rate_hz, self._receive_layout(is_fed)

@@ -115,7 +115,7 @@ def test_a_pulled_cable_is_an_error_that_says_the_unit_may_be_transmitting(pluto
     radio.start(white(100))
     server.unplug()
 
-    with pytest.raises(RadioError, match="failed while receiving.*cable"):
+    with pytest.raises(RadioError, match=r"failed while receiving.*cable"):
         read_blocks(radio, 10**7)
     with pytest.raises(RadioError, match="may still be transmitting"):
         radio.close()

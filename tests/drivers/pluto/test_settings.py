@@ -118,11 +118,11 @@ def test_a_name_that_would_start_a_search_is_refused_before_libiio_sees_it(monke
 def test_a_failure_to_connect_keeps_its_cause():
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))
-        with pytest.raises(RadioError, match="refused.*cable"):
+        with pytest.raises(RadioError, match=r"refused.*cable"):
             open_radios(f"pluto:ip:127.0.0.1:{not_listening.getsockname()[1]}", {})
 
 
-def test_close_gives_the_unit_up_while_the_radio_object_lives_on(pluto, server):
+def test_close_gives_the_unit_up_with_its_usual_queues_while_the_radio_object_lives_on(pluto, server):
     radio = pluto()
     radio.start(white(2000))
     receive(radio, 100)
@@ -130,3 +130,4 @@ def test_close_gives_the_unit_up_while_the_radio_object_lives_on(pluto, server):
     radio.close()
 
     wait_until(lambda: not server.connections)
+    assert server.unit.num_blocks == {ADC: 4, DAC: 4}
