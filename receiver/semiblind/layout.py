@@ -1,5 +1,6 @@
 """The frame that both receivers work on: an all-ones pilot, then QPSK symbols on every subcarrier."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Literal
@@ -15,7 +16,7 @@ Reals = NDArray[np.float64]
 Phase = Literal["restarted", "continuous", "tracked"]
 
 QPSK = CONSTELLATIONS["qpsk"]
-MIN_ANTENNAS = 3
+_MIN_ANTENNAS = 3
 MAX_ANTENNAS = 16
 MAX_ROUNDS = 20
 MAX_FRAME_SAMPLES = 50_000
@@ -83,10 +84,19 @@ class Layout(ABC):
     def circular(self, y: Matrix) -> Matrix:
         """Received samples as a circular convolution, shape (..., symbol_samples) to (..., subcarriers)."""
 
+    @abstractmethod
+    def mended(self, frame: Matrix, missing: int) -> Matrix:
+        """A sent frame in which up to a guard of last samples, now zeros, are put back."""
+
+    def check_blind(self) -> None:
+        """Refuse a frame with too few windows to span both senders' signals."""
+        fewest = 1 + math.ceil(2 * self.subcarriers / len(self.windows(np.zeros(self.symbol_samples, complex))))
+        require(self.symbols >= fewest, f"symbols must be at least {fewest} for the blind step, not {self.symbols}")
+
     def fewest_antennas(self) -> int:
-        """With fewer, a window has no room for a noise subspace beside two senders."""
+        """Two senders need more than two antennas, and a window must have room for a noise subspace beside them."""
         rows = self.windows(np.zeros(self.symbol_samples, complex)).shape[-1]
-        return max(2 * self.subcarriers // rows + 1, MIN_ANTENNAS)
+        return max(2 * self.subcarriers // rows + 1, _MIN_ANTENNAS)
 
     @property
     def pilot(self) -> Matrix:

@@ -16,9 +16,9 @@ from receiver.linear import Matrix
 from receiver.semiblind.convolution import convolve, delayed, fit, zero_force
 from receiver.semiblind.layout import QPSK, Layout, Reals
 from receiver.semiblind.subspace import blind_channels, esprit
-from receiver.semiblind.tracking import track_phase
+from receiver.semiblind.tracking import cfo_of_phases, track_phase
 
-SMALLEST_DIVISOR = 1e-3
+_ZERO_POWER = 1e-10
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,10 @@ class Estimate:
     def decisions(self) -> Matrix:
         return QPSK.nearest(self.symbols).astype(complex)
 
+    def final_cfo(self, layout: Layout) -> Reals:
+        """Tracked phases give a far finer CFO than ESPRIT, which looks no further than a symbol."""
+        return layout.wrapped(cfo_of_phases(layout, self.phases_rad) if layout.phase == "tracked" else self.cfo)
+
     def far_samples(self, layout: Layout, pilot: Matrix | None = None) -> Matrix:
         """What the far end sent, as decided, with the CFO in it."""
         return layout.frame(self.decisions, pilot) * layout.rotation(self.cfo, self.phases_rad)
@@ -86,7 +90,8 @@ def first_stage(frames: Frames) -> Estimate:
     cfo = tones[np.arange(len(tones)), abs(tones).argmax(axis=1)]
     far_pilot = sent_windows(layout, layout.turn(cfo, layout.symbol_samples))
     ambiguity = fit(np.concatenate([far_pilot, np.ones_like(far_pilot)], axis=1), pilots)
-    channels = Channels(*np.einsum("frsl,fsu->ufrl", blind, ambiguity), dc)
+    wanted, si = np.einsum("frsl,fsu->ufrl", blind, ambiguity)
+    channels = Channels(wanted, si, dc)
     return detect(layout, equalise(layout, cancel(frames, channels), channels.wanted), channels, cfo)
 
 
@@ -105,7 +110,7 @@ def first_stage_from_own(frames: Frames) -> Estimate:
 def fit_interference(frames: Frames) -> tuple[Matrix, Matrix]:
     """The SI's taps and the DC from the data symbols, with the far end as noise. In the pilots, all three are alike."""
     layout = frames.layout
-    terms = _with_constant(delayed(frames.own, layout.taps))
+    terms = with_constant(delayed(frames.own, layout.taps))
     weights = fit(terms[:, :, 1:, layout.first_row :], frames.y[:, :, 1:, layout.first_row :])
     return weights[..., :-1], weights[..., -1:]
 
@@ -115,7 +120,7 @@ def fit_channels(frames: Frames, far: Matrix) -> Channels:
     layout, taps = frames.layout, frames.layout.taps
     terms = both_delayed(far, frames.own, taps)
     with_dc = layout.phase == "tracked"
-    terms = _with_constant(terms) if with_dc else terms
+    terms = with_constant(terms) if with_dc else terms
     weights = fit(terms[..., layout.first_row :], frames.y[..., layout.first_row :])
     return Channels(weights[..., :taps], weights[..., taps : 2 * taps], weights[..., -1:] if with_dc else 0.0)
 
@@ -156,7 +161,7 @@ def refine_cfo(layout: Layout, equalised: Matrix, decisions: Matrix) -> Reals:
     """
     decided = sent_windows(layout, layout.frame(decisions))
     power = decided.real**2 + decided.imag**2
-    weights = 1.0 if layout.phase == "tracked" else (power > SMALLEST_DIVISOR**2) / np.maximum(power, 1e-30)
+    weights = 1.0 if layout.phase == "tracked" else (power > _ZERO_POWER) / np.maximum(power, 1e-30)
     return esprit(equalised * decided.conj() * weights, 1)[:, 0]
 
 
@@ -170,5 +175,5 @@ def _equalised_pilots(layout: Layout, blind: Matrix, y: Matrix) -> Matrix:
     return zero_force(blind, layout.windows(y[:, :, 0]), layout.first_row, layout.subcarriers)
 
 
-def _with_constant(terms: Matrix) -> Matrix:
+def with_constant(terms: Matrix) -> Matrix:
     return np.concatenate([terms, np.ones_like(terms[:, :1])], axis=1)

@@ -1,1 +1,1 @@
-"""ISB: the iterative semi-blind receiver for short frames with a cyclic prefix (Liu and others, IEEE JSAC 37(4), 2019)."""
+"""ISB: the iterative semi-blind receiver for short frames with a cyclic prefix."""

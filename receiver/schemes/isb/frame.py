@@ -31,6 +31,11 @@ class PrefixLayout(Layout):
     def circular(self, y: Matrix) -> Matrix:
         return y[..., self.guard :]
 
+    def mended(self, frame: Matrix, missing: int) -> Matrix:
+        frame, kept = frame.copy(), self.guard - max(missing, 0)
+        frame[..., -1, self.subcarriers + kept :] = frame[..., -1, kept : self.guard]
+        return frame
+
     def average_prefix(self, samples: Matrix, first: int) -> Matrix:
         """Each symbol's body, with its prefix from sample `first` on averaged in."""
         body = samples[..., self.guard :].copy()

@@ -31,3 +31,6 @@ class PaddedLayout(Layout):
         body = y[..., : self.subcarriers].copy()
         body[..., : self.taps - 1] += y[..., self.subcarriers : self.subcarriers + self.taps - 1]
         return body
+
+    def mended(self, frame: Matrix, missing: int) -> Matrix:
+        return frame

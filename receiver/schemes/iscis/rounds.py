@@ -16,7 +16,7 @@ def next_round(frames: Frames, last: Estimate) -> Estimate:
 
 
 def _average_of_fits(frames: Frames, far: Matrix) -> Channels:
-    """ISCIS's (14): a fit to the body of each symbol, and then their mean. The pilot's fit is singular, and left out."""
+    """ISCIS's (14): a fit to the body of each symbol, then their mean. The pilot's is singular, and left out."""
     size, taps = frames.layout.subcarriers, frames.layout.taps
     terms = stages.both_delayed(far, frames.own, taps)[:, :, 1:, :size].swapaxes(1, 2)
     y = frames.y[:, :, 1:, :size].swapaxes(1, 2)

@@ -1,0 +1,136 @@
+"""The receiver of a stream: it finds each frame from the own transmission, and hands back the far end's signal."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from captures.block import Samples
+from captures.errors import InputWarning, require
+from receiver.contract import Frame, Step, Wanted, Window
+from receiver.linear import Matrix
+from receiver.score import to_db
+from receiver.semiblind import survey
+from receiver.semiblind.capture import MIN_CFO, Decoded, decode
+from receiver.semiblind.convolution import convolve
+from receiver.semiblind.layout import QPSK, Layout
+from receiver.semiblind.stages import Frames, Round
+
+_MAX_SPILL = 0.1
+_SHOWN_SYMBOLS = 8  # OFDM symbols of each frame kept for a constellation plot
+
+
+class StreamReceiver:
+    def __init__(
+        self, name: str, layout: Layout, next_round: Round, rounds: int, descramble: Callable[[bytes], bytes]
+    ) -> None:
+        self._name, self._layout, self._next_round, self._rounds = name, layout, next_round, rounds
+        self._descramble = descramble
+        self._next_start: int | None = None
+        self._heard_own = False
+        self._warned: set[str] = set()
+
+    def step(self, window: Window) -> Step:
+        layout, available = self._layout, window.received.shape[1]
+        own = self._own_samples(window)
+        start = self._frame_start(window, own)
+        if start is None:
+            return Step(available if window.final else max(available - layout.symbol_samples - layout.guard, 0))
+        if start > 2 * layout.guard:
+            return Step(min(start - layout.guard, available))
+        missing = start + layout.frame_samples - available
+        if not window.final and missing > -layout.guard:
+            return Step(0)
+        if missing > layout.guard:
+            return _unknown(window, available)
+
+        sent = layout.mended(self._framed(own[None], start)[:, 0], missing)
+        timing = survey.find_timing(layout, self._framed(window.received, start - layout.guard), sent)
+        if timing.spill > _MAX_SPILL:
+            self._warn(
+                f"the self-interference is longer than the {layout.taps} taps of {self._name}, which will lose bits; "
+                f"raise taps (up to {layout.guard + 1}), or use the duplex scheme"
+            )
+        if missing + timing.lag > 0:
+            return _unknown(window, available)
+        start += timing.lag
+        self._next_start = window.first_index + start + layout.frame_samples
+        decoded = decode(Frames(layout, self._framed(window.received, start), sent), self._next_round, self._rounds)
+        if not decoded:
+            return Step(start + layout.frame_samples)
+        return Step(
+            start + layout.frame_samples, self._frame(decoded, window.first_index + start), _wanted(decoded, start)
+        )
+
+    def _own_samples(self, window: Window) -> Samples:
+        own = window.own()
+        self._heard_own |= own is not None
+        require(
+            self._heard_own
+            or not window.final
+            or window.first_index + window.received.shape[1] < self._layout.frame_samples,
+            f"{self._name} finds its frames from the node's own transmission, and there is none in the received "
+            "samples; give what this node sent with --tx, or use the duplex scheme",
+        )
+        return np.zeros_like(window.received[0]) if own is None else own[0]
+
+    def _frame_start(self, window: Window, own: Samples) -> int | None:
+        """Where the next frame begins: at the own pilot or, while the node is silent, right after the last frame."""
+        layout = self._layout
+        pilot = survey.find_pilot(layout, own)
+        if self._next_start is None or self._next_start < window.first_index:
+            return pilot
+        following = self._next_start - window.first_index
+        return following if pilot is None or pilot >= following + layout.frame_samples else pilot
+
+    def _framed(self, samples: Samples, start: int) -> Matrix:
+        """A frame's worth of each channel as a batch of one, with zeros where there are no samples."""
+        layout = self._layout
+        frame = np.zeros((len(samples), layout.frame_samples), complex)
+        held = samples[:, max(start, 0) : start + layout.frame_samples]
+        frame[:, max(-start, 0) :][:, : held.shape[1]] = held
+        return frame.reshape(1, len(samples), layout.symbols, layout.symbol_samples)
+
+    def _frame(self, decoded: Decoded, start: int) -> Frame:
+        layout, estimate = self._layout, decoded.estimate
+        cfo = float(estimate.final_cfo(layout)[0])
+        too_small = decoded.readable and abs(cfo) < MIN_CFO
+        if too_small:
+            self._warn(
+                f"the CFO is under {MIN_CFO} subcarrier, too small to separate the two pilots of {self._name}: no CFO "
+                "is reported, and the own transmission stands in for the blind step; tune the nodes further apart"
+            )
+        symbols = estimate.symbols[0]
+        return Frame(
+            start,
+            start + layout.frame_samples,
+            self._descramble(np.packbits(QPSK.decide(symbols)).tobytes()),
+            ok=None,
+            sequence=None,
+            cfo=cfo / layout.subcarriers if decoded.readable and not too_small else None,
+            evm_db=to_db(decoded.error_power),
+            symbols=symbols[:: max(len(symbols) // _SHOWN_SYMBOLS, 1)].astype(np.complex64).ravel(),
+            details={"cfo_too_small": too_small, "first_stage": "blind" if decoded.blind else "own transmission"},
+        )
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def _wanted(decoded: Decoded, start: int) -> Wanted:
+    """The far end as it was decided, from the window's first sample to the frame's last."""
+    layout, estimate = decoded.frames.layout, decoded.estimate
+    samples = convolve(estimate.channels.wanted, estimate.far_samples(layout)).reshape(-1, layout.frame_samples)
+    known = np.tile(np.arange(layout.symbol_samples) >= layout.first_row, layout.symbols) & decoded.readable
+    lead, first = max(start, 0), max(-start, 0)
+    return Wanted(
+        np.pad(samples[:, first:], ((0, 0), (lead, 0))).astype(np.complex64),
+        np.pad(known[first:], (lead, 0)).astype(np.float32),
+    )
+
+
+def _unknown(window: Window, count: int) -> Step:
+    """Give up a frame that is cut short."""
+    return Step(count, wanted=Wanted(np.zeros_like(window.received), np.zeros(count, np.float32)))

@@ -1,0 +1,173 @@
+"""The ISB paper's figures 3 to 10, and the `duplex` link's estimator on the same frames."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from receiver.schemes.isb import bounds
+from receiver.schemes.isb.frame import PrefixLayout
+from receiver.schemes.isb.joint import JointReceiver
+from receiver.schemes.isb.rounds import next_round
+from testbed.studies import semiblind
+from testbed.studies.contract import Figure, Metric, Outcomes, Study
+from testbed.studies.semiblind import BASELINES, ERROR_METRICS, SNR_AXIS, SUBCARRIERS, Columns, Trials
+
+PREFIX = 8
+
+
+@dataclass(frozen=True)
+class Settings(semiblind.Settings):
+    """
+    Attributes:
+        taps: Of equal mean power.
+        use_prefix: Whether `joint` and `perfect` average the prefix in, as ISB does.
+    """
+
+    taps: int = 2
+    use_prefix: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.layout().check_blind()
+
+    def layout(self) -> PrefixLayout:
+        return PrefixLayout(SUBCARRIERS, PREFIX, self.symbols, self.taps, self.phase)
+
+
+def simulate(settings: Settings, methods: Sequence[str], rng: np.random.Generator, count: int) -> Outcomes:
+    trials = Trials(settings, settings.layout(), np.full(settings.taps, 1 / settings.taps), rng, count)
+    rounds = {name: n for name, n in (("isb-1", 1), ("isb-3", 3), ("isb", settings.rounds)) if name in methods}
+    outcomes = trials.semi_blind("tracked" if settings.phase == "tracked" else "restarted", next_round, rounds)
+    outcomes |= {method: trials.baseline(method) for method in methods if method in BASELINES}
+    outcomes |= _with_continuous_phase(trials, settings, methods)
+    if "crlb" in methods and settings.antennas >= trials.layout.fewest_antennas():
+        outcomes["crlb"] = _papers_bound(trials, settings.layout())
+    return outcomes
+
+
+def _with_continuous_phase(trials: Trials, settings: Settings, methods: Sequence[str]) -> dict[str, Columns]:
+    """`joint` is made for real oscillators, so it and its two yardsticks never get a restarted phase."""
+    layout = replace(settings.layout(), phase="continuous")
+    frames, receiver = trials.frames(layout, known_qpsk=True), JointReceiver(layout, settings.use_prefix)
+    outcomes = {}
+    if "joint" in methods:
+        outcomes["joint"] = trials.score(frames, receiver.receive(frames.y, frames.own, trials.pilot))
+    if "perfect" in methods:
+        estimate = receiver.receive_knowing(frames.y, frames.own, trials.taps, trials.si, trials.cfo)
+        outcomes["perfect"] = trials.score(frames, estimate)
+    if "known-data" in methods:
+        far = layout.frame(trials.data, trials.pilot)
+        bound = bounds.known_data_bounds(layout, far, frames.own, trials.taps, trials.cfo, trials.noise_power)
+        outcomes["known-data"] = {"channel_mse": bound.channel, "cfo_mse": bound.cfo}
+    return outcomes
+
+
+def _papers_bound(trials: Trials, layout: PrefixLayout) -> Columns:
+    own, far = trials.frames(layout, known_qpsk=False).own, layout.frame(trials.data)
+    bound = bounds.semi_blind_bounds(layout, far, own, trials.taps, trials.cfo, trials.noise_power)
+    return {"channel_mse": bound.channel, "cfo_mse": bound.cfo, "symbol_sinr": bound.output_sinr}
+
+
+_SNRS = {"snr_db": [0, 5, 10, 15, 20, 25, 30]}
+_ISB = ("isb-1", "isb-3")
+_CHANNEL = ("channel_mse", "channel_mse_median")
+_CHANNEL_METHODS = (*_ISB, "joint", "two-stage-ls", "iterative-ml", "crlb", "known-data")
+_FEW = {"snr_db": [5, 10, 15, 20, 25, 30, 35], "antennas": [1, 2, 4]}
+_CFOS = [0, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 1]
+
+FIGURES = (
+    Figure("3", "Frame errors", *SNR_AXIS, ["fer"], (*_ISB, "joint", "perfect", *BASELINES), _SNRS),
+    Figure("4", "Output SINR", *SNR_AXIS, ["output_sinr_db"], (*_ISB, "joint", "iterative-ml", "crlb"), _SNRS),
+    Figure("5", "Channel estimates", *SNR_AXIS, _CHANNEL, _CHANNEL_METHODS, _SNRS),
+    Figure(
+        "6",
+        "Channel estimates against the frame's length",
+        "symbols",
+        "Symbols in a frame",
+        _CHANNEL,
+        _CHANNEL_METHODS,
+        {"symbols": [10, 15, 20, 30, 50, 100, 150]},
+    ),
+    Figure(
+        "7",
+        "Estimates of the fractional CFO",
+        *SNR_AXIS,
+        ["cfo_mse", "cfo_mse_median"],
+        (*_ISB, "joint", "half-duplex-cfo", "two-step-sync", "crlb", "known-data"),
+        _SNRS,
+    ),
+    Figure(
+        "8",
+        "Estimates of the integer CFO",
+        *SNR_AXIS,
+        ["integer_cfo_errors"],
+        ("isb-1", "half-duplex-cfo"),
+        {"snr_db": [-10, -5, 0, 5, 10, 15], "cfo_range_subcarriers": [4, 16]},
+        log_y=False,
+    ),
+    Figure(
+        "9",
+        "Frame errors with more antennas",
+        *SNR_AXIS,
+        ["fer"],
+        ["isb-3"],
+        {"snr_db": [0, 2.5, 5, 7.5, 10, 15], "antennas": [4, 8, 12]},
+    ),
+    Figure(
+        "10",
+        "Channel estimates round by round",
+        "rounds",
+        "Rounds",
+        _CHANNEL,
+        ["isb"],
+        {"rounds": [1, 2, 3, 4, 5, 6], "snr_db": [10, 15]},
+    ),
+    Figure(
+        "small-cfo",
+        "Frame errors at small offsets",
+        "cfo_subcarriers",
+        "CFO (subcarriers)",
+        ["fer"],
+        (*_ISB, "joint", "perfect"),
+        {"cfo_subcarriers": _CFOS},
+        log_y=False,
+    ),
+    Figure(
+        "joint-errors", "The joint estimator against perfect knowledge", *SNR_AXIS, ["fer"], ("joint", "perfect"), _FEW
+    ),
+    Figure(
+        "joint-channel", "The joint estimator against its bound", *SNR_AXIS, _CHANNEL, ("joint", "known-data"), _FEW
+    ),
+)
+
+STUDY = Study(
+    name="isb",
+    settings=Settings,
+    simulate=simulate,
+    methods={
+        "isb-1": "ISB, 1 round",
+        "isb-3": "ISB, 3 rounds",
+        "isb": "ISB",
+        "joint": "Joint estimator",
+        "perfect": "Perfect knowledge",
+        **BASELINES,
+        "crlb": "ISB's bound",
+        "known-data": "Bound with known data",
+    },
+    metrics={
+        **ERROR_METRICS,
+        "channel_mse": Metric("Mean channel MSE"),
+        "channel_mse_median": Metric("Median channel MSE", "median", "channel_mse"),
+        "cfo_mse": Metric("Mean CFO MSE (subcarriers²)"),
+        "cfo_mse_median": Metric("Median CFO MSE (subcarriers²)", "median", "cfo_mse"),
+        "integer_cfo_errors": Metric("Share of wrong integer CFOs", "rate"),
+        "output_sinr_db": Metric("Output SINR (dB)", "mean", "symbol_sinr", db=True),
+    },
+    figures=FIGURES,
+    trials=1000,
+    batch=25,
+    bounds=("crlb", "known-data"),
+    default_figures=["3"],
+    stop_metric="fer",
+)

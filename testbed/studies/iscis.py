@@ -1,0 +1,115 @@
+"""The ISCIS paper's figures 2 to 6."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from receiver.schemes.iscis.frame import PaddedLayout
+from receiver.schemes.iscis.rounds import next_round
+from receiver.semiblind.layout import Reals
+from testbed.studies import semiblind
+from testbed.studies.contract import Figure, Metric, Outcomes, Study
+from testbed.studies.semiblind import BASELINES, ERROR_METRICS, SNR_AXIS, SUBCARRIERS, Trials
+
+PADDING = 16
+SAMPLE_RATE_HZ = 30.72e6
+EPA_DELAYS_S = 1e-9 * np.array([0, 30, 70, 90, 110, 190, 410])
+EPA_POWERS_DB = np.array([0, -1, -2, -3, -8, -17.2, -20.8])
+
+
+def epa_profile() -> Reals:
+    """LTE's Extended Pedestrian A model, with each path on its nearest sample: 14 taps with a total power of 1."""
+    powers = np.bincount(np.rint(EPA_DELAYS_S * SAMPLE_RATE_HZ).astype(int), 10 ** (EPA_POWERS_DB / 10))
+    return powers / powers.sum()
+
+
+@dataclass(frozen=True)
+class Settings(semiblind.Settings):
+    antennas: int = 3
+    symbols: int = 150
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.layout().check_blind()
+
+    def layout(self) -> PaddedLayout:
+        return PaddedLayout(SUBCARRIERS, PADDING, self.symbols, epa_profile().size, self.phase)
+
+
+def simulate(settings: Settings, methods: Sequence[str], rng: np.random.Generator, count: int) -> Outcomes:
+    trials = Trials(settings, settings.layout(), epa_profile(), rng, count)
+    rounds = {name: n for name, n in (("iscis-1", 1), ("iscis-3", 3), ("iscis", settings.rounds)) if name in methods}
+    outcomes = trials.semi_blind(settings.phase, next_round, rounds)
+    return outcomes | {method: trials.baseline(method) for method in methods if method not in rounds}
+
+
+_SNRS = {"snr_db": [10, 13, 16, 19, 22, 25, 30, 35, 40]}
+_ISCIS = ("iscis-1", "iscis-3")
+_RIVALS = ("pilot-ls", "half-duplex-cfo", "half-duplex-ml")
+
+FIGURES = (
+    Figure("2", "Bit errors", *SNR_AXIS, ["ber"], (*_ISCIS, "perfect", *_RIVALS), _SNRS),
+    Figure(
+        "3",
+        "Bit errors round by round",
+        "rounds",
+        "Rounds",
+        ["ber"],
+        ["iscis"],
+        {"rounds": [1, 2, 3, 4, 5, 6], "snr_db": [13, 19]},
+    ),
+    Figure(
+        "4",
+        "CFO estimates",
+        *SNR_AXIS,
+        ["cfo_rmse", "cfo_mse_median"],
+        (*_ISCIS, "half-duplex-cfo", "two-step-sync"),
+        _SNRS,
+    ),
+    Figure("5", "Channel estimates", *SNR_AXIS, ["channel_rmse", "channel_mse_median"], (*_ISCIS, *_RIVALS), _SNRS),
+    Figure(
+        "6",
+        "SINR after cancellation",
+        "sir_db",
+        "Input SIR (dB)",
+        ["output_sinr_db"],
+        (*_ISCIS, "perfect", "half-duplex-cfo", "half-duplex-ml"),
+        {"sir_db": [-50, -40, -30, -20, -10, 0], "snr_db": 30},
+    ),
+    Figure(
+        "phase",
+        "Bit errors when the CFO's phase runs on",
+        *SNR_AXIS,
+        ["ber"],
+        ["iscis-3"],
+        {"snr_db": [13, 16, 19, 22, 25], "phase": ["restarted", "continuous", "tracked"]},
+    ),
+)
+
+STUDY = Study(
+    name="iscis",
+    settings=Settings,
+    simulate=simulate,
+    methods={
+        "iscis-1": "ISCIS, 1 round",
+        "iscis-3": "ISCIS, 3 rounds",
+        "iscis": "ISCIS",
+        "perfect": "Perfect knowledge",
+        **BASELINES,
+        "half-duplex-ml": "Half-duplex CFO, iterative ML",
+    },
+    metrics={
+        **ERROR_METRICS,
+        "channel_rmse": Metric("Channel RMSE", "rms", "channel_mse"),
+        "channel_mse_median": Metric("Median channel MSE", "median", "channel_mse"),
+        "cfo_rmse": Metric("CFO RMSE (subcarriers)", "rms", "cfo_squared_error"),
+        "cfo_mse_median": Metric("Median CFO MSE (subcarriers²)", "median", "cfo_squared_error"),
+        "output_sinr_db": Metric("Output SINR (dB)", "mean", "cancelled_sinr", db=True),
+    },
+    figures=FIGURES,
+    trials=100,
+    batch=5,
+    default_figures=["2"],
+    stop_metric="ber",
+)

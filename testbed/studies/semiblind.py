@@ -1,0 +1,160 @@
+"""The trials that the `isb` and `iscis` studies share: the papers' signal model (1), the methods, and the scores."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from captures.errors import require
+from receiver.linear import Matrix
+from receiver.semiblind import baselines, stages, training
+from receiver.semiblind.convolution import convolve
+from receiver.semiblind.layout import MAX_ANTENNAS, QPSK, Layout, Phase, Reals, check_rounds
+from receiver.semiblind.stages import Channels, Estimate, Frames, Round
+from testbed.studies.contract import Metric
+
+Columns = dict[str, Reals]
+
+SUBCARRIERS = 32
+SNR_AXIS = ("snr_db", "SNR (dB)")
+BASELINES = {
+    "pilot-ls": "Pilot-only LS, SI and CFO given",
+    "two-stage-ls": "Two-stage LS, CFO given",
+    "iterative-ml": "Iterative ML, CFO given",
+    "two-step-sync": "Two-step sync, two-stage LS",
+    "half-duplex-cfo": "Half-duplex CFO, two-stage LS",
+}
+ERROR_METRICS = {"fer": Metric("Frame error rate", "rate"), "ber": Metric("Bit error rate", "rate")}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """
+    Attributes:
+        snr_db: The far end's mean power over the noise, at each antenna, on the samples that are not padding.
+        sir_db: The far end's mean power over the self-interference.
+        cfo_subcarriers: None draws it evenly within `cfo_range_subcarriers` of zero.
+        phase: "restarted" in every symbol, "continuous" with the receiver as printed, or continuous and "tracked".
+        rounds: Of the method that has no number in its name.
+    """
+
+    snr_db: float = 20.0
+    sir_db: float = -20.0
+    antennas: int = 4
+    symbols: int = 20
+    cfo_subcarriers: float | None = None
+    cfo_range_subcarriers: float = SUBCARRIERS / 2
+    phase: Phase = "restarted"
+    rounds: int = 3
+
+    def __post_init__(self) -> None:
+        half = SUBCARRIERS // 2
+        require(-30 <= self.snr_db <= 80, f"snr_db must be from -30 to 80, not {self.snr_db}")
+        require(-60 <= self.sir_db <= 60, f"sir_db must be from -60 to 60, not {self.sir_db}")
+        require(1 <= self.antennas <= MAX_ANTENNAS, f"antennas must be from 1 to {MAX_ANTENNAS}, not {self.antennas}")
+        require(abs(self.cfo_subcarriers or 0) <= half, f"cfo_subcarriers must be from -{half} to {half}")
+        require(0 <= self.cfo_range_subcarriers <= half, f"cfo_range_subcarriers must be from 0 to {half}")
+        check_rounds(self.rounds)
+
+
+class Trials:
+    """A batch of random frames. Every method gets the same data, channels, CFO and noise.
+
+    Args:
+        layout: Its phase is what the air does, and what the baselines take it to do.
+        profile: The mean power of each Rayleigh tap.
+    """
+
+    def __init__(
+        self, settings: Settings, layout: Layout, profile: Reals, rng: np.random.Generator, count: int
+    ) -> None:
+        def gaussian(*shape: int) -> Matrix:
+            return rng.standard_normal((count, settings.antennas, *shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+        self.settings, self.layout = settings, layout
+        self.noise_power = 10 ** (-settings.snr_db / 10)
+        self.taps = gaussian(layout.taps) * np.sqrt(profile)
+        self.si = gaussian(layout.taps) * np.sqrt(profile) * 10 ** (-settings.sir_db / 20)
+        self.cfo = rng.uniform(-1, 1, count) * settings.cfo_range_subcarriers
+        if settings.cfo_subcarriers is not None:
+            self.cfo[:] = settings.cfo_subcarriers
+        far, own = QPSK.points[rng.integers(0, 4, (2, count, layout.symbols, layout.subcarriers))].astype(complex)
+        self.pilot, self.data, self._own_pilot, self._own_data = far[:, 0], far[:, 1:], own[:, 0], own[:, 1:]
+        self._noise = gaussian(layout.symbols, layout.symbol_samples) * np.sqrt(self.noise_power)
+        self._burst_noise = gaussian(1, layout.guard + 2 * layout.subcarriers) * np.sqrt(self.noise_power)
+
+    def frames(self, layout: Layout, known_qpsk: bool) -> Frames:
+        """What is received under that layout's phase, behind the papers' all-ones pilots or pseudo-random ones."""
+        far = layout.frame(self.data, self.pilot if known_qpsk else None)
+        own = layout.frame(self._own_data, self._own_pilot if known_qpsk else None)
+        turn = layout.rotation(self.cfo, layout.symbol_phases(self.cfo))[:, None]
+        return Frames(layout, turn * convolve(self.taps, far) + convolve(self.si, own) + self._noise, own)
+
+    def semi_blind(self, assumed: Phase, next_round: Round, rounds: dict[str, int]) -> dict[str, Columns]:
+        """The scores of a paper's receiver, which takes the phase to be `assumed`, after each method's rounds."""
+        if not rounds or self.settings.antennas < self.layout.fewest_antennas():
+            return {}
+        frames = replace(self.frames(self.layout, known_qpsk=False), layout=replace(self.layout, phase=assumed))
+        estimates = list(stages.iterate(frames, stages.first_stage(frames), next_round, max(rounds.values())))
+        return {method: self.score(frames, estimates[count - 1]) for method, count in rounds.items()}
+
+    def baseline(self, method: str) -> Columns:
+        """The scores of a baseline; none if there are too few samples for the papers' zero forcing."""
+        layout, frames, pilot = self.layout, self._baseline_frames, self.pilot
+        if self.settings.antennas * (layout.symbol_samples - layout.first_row) < layout.sent_samples:
+            return {}
+        truth = Channels(self.taps * layout.turn(self.cfo, layout.taps), self.si)
+        receivers: dict[str, Callable[[], Estimate]] = {
+            "perfect": lambda: baselines.with_channels(frames, pilot, self.cfo, truth),
+            "pilot-ls": lambda: baselines.pilot_only(frames, pilot, self.cfo, self.si),
+            "two-stage-ls": lambda: baselines.two_stage(frames, pilot, self.cfo),
+            "iterative-ml": lambda: baselines.iterative_ml(frames, pilot, self.cfo),
+            "two-step-sync": lambda: baselines.two_stage(frames, pilot, self._two_step_cfo()),
+            "half-duplex-cfo": lambda: baselines.two_stage(frames, pilot, self._half_duplex_cfo()),
+            "half-duplex-ml": lambda: baselines.iterative_ml(frames, pilot, self._half_duplex_cfo()),
+        }
+        columns = self.score(frames, receivers[method]())
+        if method == "pilot-ls":  # the mean is over the one channel that it estimates
+            columns["channel_mse"] *= 2
+        if method == "two-step-sync":  # it is told the whole part
+            del columns["integer_cfo_errors"]
+        return columns
+
+    def score(self, frames: Frames, estimate: Estimate) -> Columns:
+        layout, channels = frames.layout, estimate.channels
+        cfo_error = layout.wrapped(estimate.final_cfo(layout) - self.cfo)
+        taps = channels.wanted * layout.rotation(-estimate.cfo, estimate.phases_rad)[:, :1, : layout.taps]
+        wrong = QPSK.decide(estimate.symbols) != QPSK.decide(self.data)
+        wanted_power = (abs(self.taps) ** 2).sum(axis=(1, 2)) / self.settings.antennas
+        left_power = (abs(channels.si - self.si) ** 2).sum(axis=(1, 2)) / self.settings.antennas
+        return {
+            "fer": wrong.any(axis=(1, 2)).astype(float),
+            "ber": wrong.mean(axis=(1, 2)),
+            "channel_mse": (abs(taps - self.taps) ** 2 + abs(channels.si - self.si) ** 2).mean(axis=(1, 2)) / 2,
+            "cfo_squared_error": cfo_error**2,
+            "cfo_mse": (cfo_error - np.round(cfo_error)) ** 2,
+            "integer_cfo_errors": (abs(cfo_error) >= 0.5).astype(float),
+            "symbol_sinr": 1 / (abs(estimate.symbols - self.data) ** 2).mean(axis=(1, 2)),
+            "cancelled_sinr": wanted_power / (left_power + self.noise_power),
+        }
+
+    @cached_property
+    def _baseline_frames(self) -> Frames:
+        return self.frames(self.layout, known_qpsk=True)
+
+    def _far_burst(self) -> tuple[Matrix, Matrix]:
+        """The far end's training as sent, and as received with no self-interference."""
+        burst = training.training_burst(self.layout, self.pilot)
+        turn = self.layout.turn(self.cfo, burst.shape[-1])[:, None]
+        return burst, turn * convolve(self.taps, burst) + self._burst_noise
+
+    def _half_duplex_cfo(self) -> Reals:
+        burst, y = self._far_burst()
+        reach = max(self.settings.cfo_range_subcarriers, abs(self.settings.cfo_subcarriers or 0))
+        return training.half_duplex_cfo(self.layout, y, burst, reach)
+
+    def _two_step_cfo(self) -> Reals:
+        own = training.training_burst(self.layout, self._own_pilot)
+        fraction = training.two_step_cfo(self.layout, self._far_burst()[1] + convolve(self.si, own), own)
+        return fraction + np.round(self.cfo - fraction)
