@@ -82,6 +82,8 @@ class Playback(Dma):
         words = np.frombuffer(data, "<i2").reshape(-1, self.num_channels, 2)
         samples = ((words >> 4) / np.float32(2048)).view(np.complex64)[..., 0].T
         with self.air.lock:
+            if self.unit.is_dead:
+                raise OSError(errno.EIO, "the transfer failed")
             if self._queued_until == math.inf:
                 raise OSError(errno.EBUSY, "a cyclic buffer takes one push")
             self.catch_up()

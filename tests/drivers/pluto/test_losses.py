@@ -7,7 +7,7 @@ from captures.block import Block
 from drivers.radio import RadioError
 from tests.drivers.pluto.air import counter, times_of
 from tests.drivers.pluto.stand_in import wait_until
-from tests.drivers.pluto.unit import ADC
+from tests.drivers.pluto.unit import ADC, DAC
 from tests.drivers.streaming import DEADLINE_S, read_blocks, white
 
 BLOCK = 4096
@@ -127,6 +127,16 @@ def test_what_is_heard_while_the_transmitter_runs_dry_is_suspect(radio, unit, fl
     after = [block for block in blocks if times_of(block.samples[0])[-1] >= dry_from]
     assert after
     assert {block.lost_before for block in after} == {None}
+
+
+def test_an_underflow_too_short_for_the_clock_is_found_by_the_flag(pluto, unit):
+    radio = pluto()
+    radio.start("stream")
+    radio.write(Block(white(1_000_000), 0), timeout_s=DEADLINE_S)
+    wait_until(lambda: len(unit.pushed) > 1)
+    unit.buffers[DAC].flag = True
+
+    assert None in {block.lost_before for block in read_blocks(radio, 200_000)}
 
 
 def test_the_end_of_a_transmission_is_not_an_underflow(pluto, unit):

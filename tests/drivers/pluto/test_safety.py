@@ -128,3 +128,14 @@ def test_a_transmitter_that_another_program_holds_is_an_error_and_we_stay_silent
     with pytest.raises(RadioError, match="other program"):
         radio.start(white(100))
     assert not unit.has_been_loud
+
+
+def test_a_failed_start_frees_its_buffer_although_the_error_is_kept(pluto, unit):
+    radio = pluto()
+    unit.is_dead = True
+
+    with pytest.raises(RadioError, match="failed while starting") as kept:
+        radio.start(white(100))
+
+    assert kept.value.__cause__.__traceback__
+    assert unit.is_silent
