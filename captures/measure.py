@@ -7,12 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from captures.block import Samples
+from captures.errors import require
 
 FLOOR_DB = -300.0
 CLIP_LEVEL = 127 / 128
 """The top code of an 8-bit converter. Wider converters that come this near full scale are as good as clipping."""
 
 _SEGMENTS_AT_ONCE = 64
+
+
+def check_full_scale(full_scale: float) -> None:
+    require(1e-12 <= full_scale <= 1e12, f"--full-scale must be from 1e-12 to 1e12, not {full_scale}")
 
 
 def decibels(power: ArrayLike) -> NDArray[np.float64]:

@@ -10,6 +10,7 @@ from typing import Any
 from captures.errors import InputError, InputWarning, require
 from captures.formats import list_recordings
 from testbed.jsonable import jsonable
+from testbed.workers import open_workers
 
 Row = dict[str, Any]
 
@@ -62,7 +63,12 @@ def tabulate(
     Raises:
         InputError: If no file could be used.
     """
-    rows = list(map(partial(_row, job), [path.absolute() for path in paths]))
+    tasks = [path.absolute() for path in paths]
+    if len(tasks) == 1 and workers is None and scheduler is None:
+        workers = 1
+    with open_workers(workers, scheduler) as pool:
+        finished = dict(pool.map(partial(_row, job), tasks))
+    rows = [finished[task] for task in tasks]
     for message in dict.fromkeys(message for row in rows for message in row["warnings"]):
         warnings.warn(message, InputWarning, stacklevel=2)
     errors = [row["error"] for row in rows if row["error"]]

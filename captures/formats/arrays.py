@@ -72,7 +72,7 @@ def scaled(values: NDArray[Any], word: np.dtype[Any]) -> NDArray[Any]:
     if word.kind in "iu":
         result *= 2.0 ** (1 - 8 * word.itemsize)
     if word.kind == "u":
-        result -= result.dtype.type(1 + 1j if values.dtype.kind == "c" else 1)
+        result -= np.array(1 + 1j if values.dtype.kind == "c" else 1, result.dtype)
     return result
 
 

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from captures.decoding import encoding_of
 from captures.errors import InputError, InputWarning, require
-from captures.formats.decoding import encoding_of
+from captures.formats.names import iq_pairs
 from captures.limits import MAX_LINE_CHARACTERS, MAX_TEXT_BYTES
 
 # In order of preference. None is any run of spaces.
@@ -27,7 +28,7 @@ _TYPICAL_LINES = 50
 _COMMENT_MARKS = ("#", "%", "//")
 _BLANKS = " \t\n\x1a\ufeff\xa0"
 _NOISE = str.maketrans("\u2212\xa0", "- ", "()[]'")
-_SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) *([-+]) +(?=-?[\d.,]+(?:[eE][-+]?\d+)?[ij])")
+_SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) *([-+]) *(?=-?[\d.,]+(?:[eE][-+]?\d+)?[ij])")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
 
 
@@ -38,7 +39,7 @@ class Layout:
     Attributes:
         titles: The lines above the numbers, comments included, as cells.
         first_line: The number of the first line of numbers, counted from 1.
-        rows: The first rows, with None for a cell that is not a number. Very long rows are cut.
+        rows: The first rows, as floats, complex numbers and None, as their cells are written. Very long rows are cut.
     """
 
     path: Path
@@ -70,12 +71,7 @@ def find_layout(path: Path) -> Layout:
     usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)), default=())
     is_table = usual and (all(usual) or (2 * sum(usual) >= len(usual) and 2 * patterns[usual] >= len(typical)))
     require(is_table, f"{path} is text, but not rows of numbers; samples need two columns, I and Q")
-    # A row that starts as the samples do is not a title, however damaged the rest of it is.
-    first_line = next(
-        number
-        for number, row in rows.items()
-        if _pattern(row) == usual or (len(row) > 1 and row[0] is not None and usual[0] and separator)
-    )
+    first_line = _first_line(head, rows, usual, separator)
     _check_commas(path, [cell for number, line in body if number >= first_line for cell in _split(line, separator)])
     titles = [_split(line.lstrip("#%/ "), separator) for number, line in head if number < first_line]
     samples = [row for number, row in rows.items() if number >= first_line and len(row) == len(usual)]
@@ -102,6 +98,21 @@ def read_numbers(layout: Layout, columns: Sequence[int] | None, is_complex: bool
         else:
             num_rows += 1
     return np.frombuffer(values, np.complex64 if is_complex else np.float32).reshape(num_rows, -1)
+
+
+def _first_line(
+    head: list[tuple[int, str]], rows: dict[int, list[complex | None]], usual: tuple[bool, ...], separator: str | None
+) -> int:
+    """A row that follows the header, or starts as the samples do, is not a title, however damaged it is."""
+    below_header = False
+    for number, line in head:
+        pattern = _pattern(rows.get(number, []))
+        starts_alike = separator and len(pattern) > 1 and pattern[0] and usual[0]
+        if pattern == usual or starts_alike or (below_header and any(pattern)):
+            break
+        cells = _split(line, separator)
+        below_header |= len(cells) == len(usual) and not any(pattern) and bool(iq_pairs(cells))
+    return number
 
 
 def _lines(path: Path) -> Generator[tuple[int, str, bool], None, None]:
@@ -149,7 +160,7 @@ def _number(cell: str) -> complex:
         text = text[:-1] + "j"
     try:
         if text.lower() != "j":
-            return complex(text)
+            return complex(text) if text.endswith(("j", "J")) else float(text)
     except ValueError:
         pass
     raise ValueError(f"{cell.strip()[:30]!r} is not a number")

@@ -5,8 +5,8 @@ import os
 import warnings
 from pathlib import Path
 
+from captures.decoding import looks_like_text
 from captures.errors import InputError, InputWarning, require
-from captures.formats.decoding import looks_like_text
 from captures.formats.raw import WORDS, likeliest_formats
 from captures.formats.table import FORMATS, REAL_LAYOUTS, Source, format_by_extension, format_named
 from captures.limits import MAX_SAMPLE_RATE_HZ
@@ -64,7 +64,7 @@ def list_recordings(folder: str | Path) -> list[Path]:
 
 def _is_recording(path: Path) -> bool:
     if path.suffix.lower() == META_SUFFIX:
-        return data_path_of(path) is None
+        return data_path_of(path) is None  # Its samples are missing, which is worth a report.
     if format_by_extension(path) not in (None, "text") or path.suffix.lower() in _RAW_EXTENSIONS:
         return True
     try:

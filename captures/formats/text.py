@@ -81,9 +81,12 @@ def _signals(source: Source, layout: Layout, names: list[str]) -> list[Signal]:
     signals: list[Signal] = [(names.index(i), names.index(q)) for i, q in _iq_headings(names)]
     if not signals and (layout.width == 1 or layout.width > max(len(layout.rows), 3) or source.real_layout):
         return []
-    signals = signals or [(column,) for column in _complex_columns(layout)]
-    if not signals:
-        return [_unnamed_pair(source, layout, names)]
+    signals = signals or [(column,) for column in _complex_columns(layout)] or [_unnamed_pair(source, layout, names)]
+    used = {column for signal in signals for column in signal}
+    require(
+        names or all(column in used or _is_axis(layout, column) for column in range(layout.width)),
+        f"{source.path} has columns of real and of complex numbers; name one as FILE:N, counting from 1",
+    )
     if names and len({re.sub(r"\d", "", names[signal[0]]) for signal in signals}) > 1:
         choices = [",".join(names[column] for column in signal) for signal in signals]
         example = f"{source.path.name}:{choices[0]}"
@@ -113,7 +116,7 @@ def _is_axis(layout: Layout, column: int) -> bool:
 
 
 def _complex_columns(layout: Layout) -> list[int]:
-    return sorted({column for row in layout.rows for column, value in enumerate(row) if value and value.imag})
+    return sorted({column for row in layout.rows for column, value in enumerate(row) if isinstance(value, complex)})
 
 
 def _from_rows(source: Source, layout: Layout) -> Recording:
