@@ -1,0 +1,101 @@
+"""The `reuse1` frame: a preamble and a fixed number of slots, so that all towers stay in step whatever they carry.
+
+The slots' messages, one after another, hold a header, the payload, a CRC-32 of both, and zeros; all scrambled.
+"""
+
+import math
+import struct
+import zlib
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from captures.errors import require
+from receiver.constellation import CONSTELLATIONS, Bits, Modulation
+from receiver.schemes.reuse1.derotate import Derotator
+from receiver.schemes.reuse1.detect import Detector, check_combinations
+from receiver.schemes.reuse1.grid import PLANNED_TOWERS, agreed_octets, to_samples
+from receiver.schemes.reuse1.pilots import check_pilots, pilots_of
+from receiver.schemes.reuse1.preamble import preamble
+from receiver.schemes.reuse1.slot import Slot, slot_of
+
+MAX_SLOTS = 40
+_HEADER = struct.Struct(">IH")
+_CRC_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Give every tower and the receiver the same settings, but for `tower`. See docs/reuse1.md.
+
+    Attributes:
+        tower: The one tower to send, or to decode. None sends the sum of `towers` towers, and decodes tower 0.
+        towers: How many are in that sum, and the most that the receiver detects jointly.
+        modulation: Tower 0's. All the others have `interferer_modulation`.
+    """
+
+    tower: int | None = None
+    towers: int = 4
+    modulation: Modulation = "qpsk"
+    interferer_modulation: Modulation = "qpsk"
+    slots: int = 10
+    pilots: Literal["fresh", "fixed"] = "fresh"
+    pilot_spacing: int = 3
+    derotator: Derotator = "wmd"
+    estimator: Literal["lmmse", "jmls"] = "lmmse"
+    detector: Detector = "log-map"
+
+    def __post_init__(self) -> None:
+        require(0 <= self.served < PLANNED_TOWERS, f"tower must be from 0 to {PLANNED_TOWERS - 1}, not {self.tower}")
+        require(1 <= self.slots <= MAX_SLOTS, f"slots must be from 1 to {MAX_SLOTS}, not {self.slots}")
+        check_pilots(self.towers, self.pilot_spacing)
+        check_combinations(self.towers, CONSTELLATIONS[self.interferer_modulation])
+
+    @property
+    def served(self) -> int:
+        return self.tower or 0
+
+
+@dataclass(frozen=True)
+class Contents:
+    """`sequence` is None if the frame failed its check."""
+
+    payload: bytes
+    sequence: int | None
+
+
+class Format:
+    """One tower's frames."""
+
+    def __init__(self, settings: Settings, tower: int) -> None:
+        self.tower, self._num_slots = tower, settings.slots
+        self.pilots = pilots_of(settings.pilots, settings.pilot_spacing)
+        constellation = CONSTELLATIONS[settings.interferer_modulation if tower else settings.modulation]
+        self.slot = slot_of(tower, constellation, self.pilots)
+        self._scrambler = agreed_octets(f"scrambler {tower}", settings.slots * math.prod(self.slot.message_shape) // 8)
+        self.payload_bytes = self._scrambler.size - _HEADER.size - _CRC_BYTES
+
+    def modulate(self, payload: bytes, sequence: int) -> Samples:
+        """With unit power on each subcarrier."""
+        require(len(payload) <= self.payload_bytes, f"a frame holds {self.payload_bytes} bytes, not {len(payload)}")
+        body = _HEADER.pack(sequence % 2**32, len(payload)) + payload
+        body += zlib.crc32(body).to_bytes(_CRC_BYTES, "big")
+        bits = np.unpackbits(np.frombuffer(body.ljust(self._scrambler.size, b"\0"), np.uint8) ^ self._scrambler)
+        return tower_signal(self.slot, bits.reshape(self._num_slots, *self.slot.message_shape))
+
+    def parse(self, messages: list[Bits]) -> Contents:
+        """From the messages of the frame's first slots. Those that hold only padding may be wrong or missing."""
+        octets = np.packbits(messages)
+        body = (octets ^ self._scrambler[: octets.size]).tobytes()
+        sequence, num_bytes = _HEADER.unpack_from(body)
+        end = _HEADER.size + num_bytes
+        ok = zlib.crc32(body[:end]).to_bytes(_CRC_BYTES, "big") == body[end : end + _CRC_BYTES]
+        return Contents(body[_HEADER.size : end][: self.payload_bytes], sequence if ok else None)
+
+
+def tower_signal(slot: Slot, messages: NDArray[np.uint8]) -> Samples:
+    """A preamble, then a slot for each row of `messages`."""
+    return np.concatenate([preamble(slot.tower), *(to_samples(slot.grid(each)) for each in messages)])

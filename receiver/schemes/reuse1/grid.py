@@ -1,0 +1,64 @@
+"""The numerology, and the way between samples and the subcarriers that are used."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from receiver import ofdm
+from receiver.linear import Matrix
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.int_]
+
+SIZE = 2048
+PREFIX = 72
+SYMBOL_SAMPLES = SIZE + PREFIX
+SLOT_SYMBOLS = 14
+SLOT_SAMPLES = SLOT_SYMBOLS * SYMBOL_SAMPLES
+SUBCARRIERS = np.arange(-120, 120)
+PLANNED_TOWERS = 8
+
+
+def to_samples(symbols: NDArray[np.complexfloating], subcarriers: Indices = SUBCARRIERS) -> Samples:
+    """Modulate symbols of the shape (num_symbols, num_subcarriers)."""
+    grid = np.zeros((len(symbols), SIZE), np.complex64)
+    grid[:, subcarriers] = symbols
+    return np.asarray(ofdm.modulate(grid, PREFIX), np.complex64)
+
+
+def derotated(samples: Samples, start: int, num_symbols: int, cfo: float) -> Samples:
+    """The symbols from `start` on, with zeros where there are no samples, turned back by `cfo`: (23).
+
+    The paper restarts the phase at each pilot symbol. Here it runs on, or estimates could not be interpolated.
+    """
+    count = num_symbols * SYMBOL_SAMPLES
+    held = samples[max(start, 0) : max(start + count, 0)]
+    if held.size < count:
+        before = min(max(-start, 0), count)
+        held = np.pad(held, (before, count - before - held.size))
+    return ofdm.shift(held[None], -cfo / SIZE)[0]
+
+
+def to_symbols(
+    samples: Samples, start: int, num_symbols: int, cfo: float, subcarriers: Indices = SUBCARRIERS
+) -> Samples:
+    """Derotate and demodulate, to the shape (num_symbols, *subcarriers.shape)."""
+    grid = ofdm.demodulate(derotated(samples, start, num_symbols, cfo), SIZE, PREFIX)
+    return np.asarray(grid[:, subcarriers], np.complex64)
+
+
+def responses(delays_samples: NDArray, subcarriers: NDArray = SUBCARRIERS) -> Matrix:
+    """What each delay does to each subcarrier, shape (num_subcarriers, num_delays): the paper's F."""
+    return np.exp(-2j * np.pi / SIZE * np.outer(subcarriers, delays_samples))
+
+
+def phase_ramps(offsets: Floats) -> Matrix:
+    """How each residual offset turns the symbols of a slot, shape (num_towers, 14, 1): the C of (24)."""
+    return np.exp(2j * np.pi * SYMBOL_SAMPLES / SIZE * np.outer(offsets, np.arange(SLOT_SYMBOLS)))[..., None]
+
+
+def agreed_octets(purpose: str, count: int) -> NDArray[np.uint8]:
+    """Pseudo-random bytes that both ends know, whatever their libraries' generators do."""
+    return np.frombuffer(hashlib.shake_128(f"reuse1 {purpose}".encode()).digest(count), np.uint8)

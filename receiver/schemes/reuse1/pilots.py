@@ -1,0 +1,87 @@
+"""Where a slot's pilots lie and what each tower sends there. The patterns all have the same overhead."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from captures.errors import require
+from receiver.constellation import CONSTELLATIONS
+from receiver.schemes.reuse1.grid import PLANNED_TOWERS, SLOT_SYMBOLS, SUBCARRIERS, Indices, agreed_octets
+
+Pattern = Literal["fixed", "fresh", "orthogonal", "shifted", "dmrs"]
+
+PORTS = 4
+"""The towers that the shifts of "shifted" and the cover codes of "dmrs" can tell apart."""
+UNKNOWNS_A_TOWER = 12
+"""The dimensions of a channel as long as the prefix, seen on 240 subcarriers: 240 * 72 / 2048, and the edges."""
+SPACINGS = (2, 3, 4, 5, 6, 8, 10, 12)
+
+_WALSH = np.array([[1, 1], [1, -1]])
+
+
+@dataclass(frozen=True, eq=False)
+class Pilots:
+    """
+    Attributes:
+        symbols: The slot's symbols that carry pilots.
+        columns: Their places among the used subcarriers.
+        values: Shape (8 towers, num_symbols, num_columns), of mean power 1.
+        is_data: Shape (14, 240).
+    """
+
+    symbols: Indices
+    columns: Indices
+    values: Samples
+    is_data: NDArray[np.bool_]
+
+    def pick(self, grid: NDArray) -> NDArray:
+        """The pilot elements of a grid of the shape (..., 14, 240)."""
+        return grid[..., self.symbols[:, None], self.columns]
+
+
+@functools.cache
+def pilots_of(pattern: Pattern, spacing: int = 3) -> Pilots:
+    """
+    Args:
+        pattern: "fixed" is the paper's: a random QPSK sequence for each tower, on the same subcarriers. "fresh" has a
+            new sequence in each pilot symbol. With "orthogonal" each of the 8 towers has every 8th pilot to itself.
+            "shifted" is one sequence, delayed from tower to tower as NR's SRS is. "dmrs" is NR's double-symbol DM-RS
+            of type 2, which has only the spacing 3.
+    """
+    symbols, columns = np.array([0, 4, 8, 13]), np.arange(spacing // 2, SUBCARRIERS.size, spacing)
+    if pattern == "dmrs":
+        symbols, columns = np.array([2, 3, 10, 11]), np.flatnonzero(np.arange(SUBCARRIERS.size) % 6 < 2)
+    towers, places = np.arange(PLANNED_TOWERS)[:, None, None], np.arange(columns.size)
+    values = np.stack([random_qpsk(f"pilots {tower}", (symbols.size, columns.size)) for tower in towers.flat])
+    if pattern == "fixed":
+        values[:] = values[:, :1]
+    elif pattern == "orthogonal":
+        values[:] = values[:, :1] * (places % PLANNED_TOWERS == towers) * math.sqrt(PLANNED_TOWERS)
+    elif pattern == "shifted":
+        values[:] = values[0, 0] * np.exp(-2j * np.pi * towers * places / PORTS)
+    elif pattern == "dmrs":
+        values[:] = values[0] * _WALSH[towers % 2, places % 2] * _WALSH[towers // 2 % 2, symbols[:, None] % 2]
+    is_data = np.ones((SLOT_SYMBOLS, SUBCARRIERS.size), np.bool_)
+    is_data[symbols[:, None], columns] = False
+    return Pilots(symbols, columns, values, is_data)
+
+
+def random_qpsk(purpose: str, shape: tuple[int, ...]) -> Samples:
+    return CONSTELLATIONS["qpsk"].points[agreed_octets(purpose, math.prod(shape)) % 4].reshape(shape)
+
+
+def check_pilots(num_towers: int, spacing: int) -> None:
+    """Refuse a comb of pilots that cannot tell the towers' channels apart."""
+    require(1 <= num_towers <= PLANNED_TOWERS, f"towers must be from 1 to {PLANNED_TOWERS}, not {num_towers}")
+    require(spacing in SPACINGS, f"pilot_spacing must be one of {', '.join(map(str, SPACINGS))}, not {spacing}")
+    available, needed = SUBCARRIERS.size // spacing, num_towers * UNKNOWNS_A_TOWER
+    require(
+        available >= needed,
+        f"too few pilots for the towers: towers={num_towers} needs {needed} a symbol, and pilot_spacing={spacing} "
+        f"gives {available}; lower one of the two",
+    )

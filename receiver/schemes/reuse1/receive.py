@@ -1,0 +1,148 @@
+"""The `reuse1` receiver on a stream: find a preamble, then take the frame a slot at a time."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from captures.block import Samples
+from receiver.constellation import CONSTELLATIONS, Bits
+from receiver.contract import Frame, Step, Wanted, Window
+from receiver.schemes.reuse1 import acquire
+from receiver.schemes.reuse1.derotate import derotation
+from receiver.schemes.reuse1.detect import without_interferers
+from receiver.schemes.reuse1.estimate import Estimate, jmls, lmmse
+from receiver.schemes.reuse1.frame import Contents, Format, Settings
+from receiver.schemes.reuse1.grid import PREFIX, SIZE, SLOT_SAMPLES, SLOT_SYMBOLS, SYMBOL_SAMPLES, to_symbols
+from receiver.schemes.reuse1.preamble import PREAMBLE_SAMPLES, Lock, Towers
+from receiver.score import to_db
+
+_SHOWN_SYMBOL = 6  # of each slot, which has no pilots: it gives the EVM and the constellation plot
+_SLOPE_SUBCARRIERS = 60
+_MAX_SLIP_SAMPLES = 3  # in a slot: sample clocks 100 ppm apart
+
+
+@dataclass
+class _Progress:
+    """A frame on its way. Indices are those of the stream.
+
+    Attributes:
+        position: Where the next slot begins; it follows the sender's sample clock.
+        history: The jointly detected towers, as the preamble and then each slot showed them.
+    """
+
+    lock: Lock
+    position: float
+    history: list[Towers]
+    messages: list[Bits] = field(default_factory=list)
+    symbols: list[Samples] = field(default_factory=list)
+    error_energy: float = 0.0
+    signal_energy: float = 0.0
+    last_gains: np.ndarray | None = None
+    last_start: int = 0
+
+
+class Reuse1Receiver:
+    def __init__(self, settings: Settings, layout: Format) -> None:
+        self._settings, self._layout = settings, layout
+        self._estimate = lmmse if settings.estimator == "lmmse" else jmls
+        self._interferers = CONSTELLATIONS[settings.interferer_modulation]
+        self._progress: _Progress | None = None
+
+    def step(self, window: Window) -> Step:
+        if not (progress := self._progress):
+            return self._search(window)
+        samples, start = window.samples[0], round(progress.position) - window.first_index
+        missing = start + SLOT_SAMPLES - samples.size
+        if missing > 0 and not window.final:
+            return Step(0)
+        whole = missing < SYMBOL_SAMPLES
+        if whole:
+            self._take_slot(progress, samples, window.first_index)
+        frame = None
+        if not whole or len(progress.messages) == self._settings.slots:
+            frame, self._progress = self._frame(progress), None
+            if not (whole or frame.ok):
+                frame = None
+        # The end of each slot is left in the window, for the timing may move back.
+        return _unknown(window, min(start + SLOT_SAMPLES - 2 * PREFIX, samples.size - whole), frame)
+
+    def _search(self, window: Window) -> Step:
+        samples = window.samples[0]
+        for start, fraction in acquire.candidates(samples):
+            if start + acquire.LOOKAHEAD > samples.size and not window.final:
+                return Step(start - SYMBOL_SAMPLES if start > 2 * SYMBOL_SAMPLES else 0)
+            if lock := acquire.lock_on(samples, start, fraction, self._layout.pilots):
+                first = window.first_index + lock.start
+                joint = lock.towers.strongest(self._settings.towers, first=self._layout.tower)
+                self._progress = _Progress(Lock(first, lock.towers), first + PREAMBLE_SAMPLES, [joint])
+                return _unknown(window, min(lock.start + PREAMBLE_SAMPLES - 2 * PREFIX, samples.size), None)
+        return Step(samples.size if window.final else max(samples.size - 2 * PREAMBLE_SAMPLES, 0))
+
+    def _take_slot(self, progress: _Progress, samples: Samples, first_index: int) -> None:
+        towers, start, slot = progress.history[-1], round(progress.position), self._layout.slot
+        derotated_by = float(derotation(self._settings.derotator, towers.cfos, towers.powers))
+        grid = to_symbols(samples, start - first_index, SLOT_SYMBOLS, derotated_by)
+        estimate = self._estimate(grid, self._layout.pilots, towers, derotated_by)
+        progress.history.append(estimate.towers)
+        progress.position += SLOT_SAMPLES + _slip_samples(progress, estimate, start)
+        progress.last_gains, progress.last_start = estimate.gains[:, _SHOWN_SYMBOL], start
+        progress.messages.append(slot.decode(grid, estimate, self._interferers, self._settings.detector))
+
+        gains, decided = progress.last_gains, slot.grid(progress.messages[-1])[_SHOWN_SYMBOL]
+        alone = without_interferers(grid[_SHOWN_SYMBOL], gains, decided, [self._interferers] * (len(gains) - 1))
+        progress.error_energy += float(np.sum(abs(alone - gains[0] * decided) ** 2))
+        progress.signal_energy += float(np.sum(abs(gains[0]) ** 2))
+        progress.symbols.append(np.divide(alone, gains[0], out=np.zeros_like(alone), where=gains[0] != 0))
+
+    def _frame(self, progress: _Progress) -> Frame:
+        contents = self._layout.parse(progress.messages) if progress.messages else Contents(b"", None)
+        towers = _listed(progress)
+        served = next((tower for tower in towers if tower["tower"] == self._layout.tower), None)
+        return Frame(
+            start=max(progress.lock.start, 0),
+            end=round(progress.position),
+            payload=contents.payload if served else b"",
+            ok=bool(served) and contents.sequence is not None,
+            sequence=contents.sequence,
+            cfo=served["cfo"] if served else None,
+            evm_db=to_db(progress.error_energy) - to_db(progress.signal_energy),
+            symbols=np.ravel(progress.symbols).astype(np.complex64),
+            details={"towers": towers},
+        )
+
+
+def _unknown(window: Window, count: int, frame: Frame | None) -> Step:
+    """Consume samples that the DC tracker must not learn from, since the towers use the subcarrier at DC."""
+    return Step(count, frame, Wanted(np.zeros((len(window.samples), count), np.complex64), np.zeros(count, np.float32)))
+
+
+def _slip_samples(progress: _Progress, estimate: Estimate, start: int) -> float:
+    """How much longer than a slot the last one took, from the change in the slope of the channels' phase."""
+    if progress.last_gains is None:
+        return 0.0
+    change = estimate.gains[:, _SHOWN_SYMBOL] * progress.last_gains.conj()
+    slope_rad = np.angle(np.vdot(change[:, :-_SLOPE_SUBCARRIERS], change[:, _SLOPE_SUBCARRIERS:])) / _SLOPE_SUBCARRIERS
+    slip = start - progress.last_start - SLOT_SAMPLES - slope_rad * SIZE / (2 * np.pi)
+    return float(np.clip(slip, -_MAX_SLIP_SAMPLES, _MAX_SLIP_SAMPLES))
+
+
+def _listed(progress: _Progress) -> list[dict[str, Any]]:
+    """Every tower heard. Those detected jointly have the means over the slots, and the others the preamble's values."""
+    heard, slots = progress.lock.towers, progress.history[1:] or progress.history
+    joint = np.searchsorted(heard.numbers, slots[0].numbers)
+    powers, cfos = heard.powers.copy(), heard.cfos.copy()
+    powers[joint] = np.mean([towers.powers for towers in slots], axis=0)
+    cfos[joint] = np.mean([towers.cfos for towers in slots], axis=0)
+    noise = float(np.mean([towers.noise for towers in slots]))
+    return [
+        {
+            "tower": int(number),
+            "power_db": to_db(powers[index] / powers[joint[0]]),
+            "snr_db": to_db(powers[index] / noise),
+            "cfo": float(cfos[index] / SIZE),
+            "delay_samples": int(heard.delays_samples[index] - heard.delays_samples[joint[0]]),
+            "joint": index in joint,
+        }
+        for index, number in enumerate(heard.numbers)
+    ]

@@ -1,0 +1,57 @@
+"""The `reuse1` downlink as the pipeline and the commands see it."""
+
+import warnings
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from captures.block import Samples
+from captures.errors import InputWarning
+from receiver.contract import TX_RMS, Node, Receiver
+from receiver.schemes.reuse1.frame import Format, Settings
+from receiver.schemes.reuse1.grid import SIZE, SLOT_SAMPLES, SUBCARRIERS, agreed_octets
+from receiver.schemes.reuse1.preamble import PREAMBLE_SAMPLES
+from receiver.schemes.reuse1.receive import Reuse1Receiver
+
+__all__ = ["Scheme", "Settings"]
+
+# The paper's four towers, and three more. From one antenna they share a channel, and only their delays set them apart.
+_SUM_POWERS_DB = (0, 3, -3, 0, -6, -9, -12)
+_SUM_DELAYS_SAMPLES = (0, 5, 9, 14, 19, 23, 28)
+
+
+class Scheme:
+    name = "reuse1"
+    full_duplex = False
+    tx_channels = 1
+    rx_channels = 1
+    emulated_settings: Mapping[str, Any] = MappingProxyType(
+        {"sample_rate_hz": 30.72e6, "frequency_hz": 500e6, "cfo_hz": 5e3, "clock_offset_ppm": 10.0, "far_snr_db": 30.0}
+    )
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        towers = range(settings.towers) if settings.tower is None else [settings.tower]
+        self._formats = [Format(settings, tower) for tower in towers]
+        self.payload_bytes = self._formats[0].payload_bytes
+        self.frame_samples = PREAMBLE_SAMPLES + settings.slots * SLOT_SAMPLES
+
+    def modulate(self, payload: bytes, sequence: int, sender: Node) -> Samples:
+        """One tower's frame, or the towers' sum, in which the interferers carry pseudo-random payloads."""
+        powers = 10 ** (np.array(_SUM_POWERS_DB[: len(self._formats)]) / 10)
+        amplitudes = TX_RMS * np.sqrt(powers / powers.sum() * SIZE / SUBCARRIERS.size)
+        total = np.zeros(self.frame_samples, np.complex64)
+        for index, layout in enumerate(self._formats):
+            if index:
+                payload = agreed_octets(f"payload {index} {sequence}", layout.payload_bytes).tobytes()
+            delay = _SUM_DELAYS_SAMPLES[index]
+            total[delay:] += float(amplitudes[index]) * layout.modulate(payload, sequence)[: total.size - delay]
+        return total[None]
+
+    def receiver(self, sender: Node, num_channels: int) -> Receiver:
+        if num_channels > 1:
+            message = f"reuse1 is a receiver for one antenna, and uses only the first of the {num_channels} channels"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return Reuse1Receiver(self._settings, self._formats[0])
