@@ -22,7 +22,7 @@ from typing import Any
 
 import zmq
 
-from captures.errors import InputError, InputWarning, require
+from captures.errors import InputError, InputWarning
 from drivers import protocol
 from drivers.link.address import DEFAULT_ADDRESS, Address, check_exposure
 from drivers.link.keys import Keys
@@ -193,9 +193,6 @@ class Offer:
     far_values: Mapping[str, Any] = field(default_factory=dict)
     key_file: Path | None = None
     insecure: bool = False
-
-    def __post_init__(self) -> None:
-        require(not self.spec.startswith("tcp://"), f"{self.spec} is a server already; give clients that address")
 
     def open(self, values: Mapping[str, Any], far_values: Mapping[str, Any] | None) -> list[Radio]:
         far_values = None if far_values is None else {**self.far_values, **far_values}

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 from captures.errors import InputWarning
 from drivers.client import connect, is_remote, link_settings_class, served_kind
@@ -15,11 +15,7 @@ def radio_classes(spec: str) -> tuple[type, ...]:
     """The settings dataclasses that the radio `spec` takes. A server may hold any radio, so it takes those of all."""
     if not is_remote(spec):
         return settings_class(spec), link_settings_class(spec)
-    classes: list[type] = [link_settings_class(spec)]
-    for kind in DRIVERS:
-        with suppress(ModuleNotFoundError):
-            classes.append(settings_class(kind))
-    return tuple(classes)
+    return link_settings_class(spec), *map(settings_class, DRIVERS)
 
 
 @contextmanager

@@ -39,8 +39,11 @@ class Address:
         except ValueError:
             return False
 
-    def connect(self, socket: zmq.Socket) -> None:
+    def check_connectable(self) -> None:
         require(self.port and self.host != "*", f"{self}: give the host and the port that the other end listens on")
+
+    def connect(self, socket: zmq.Socket) -> None:
+        self.check_connectable()
         socket.ipv6 = ":" in self.host
         try:
             socket.connect(str(self))
