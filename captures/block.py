@@ -1,5 +1,6 @@
 """The unit in which samples travel, and the record of what was lost on the way."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,3 +45,34 @@ class Gap:
     start: int
     end: int
     samples_lost: int | None
+
+
+class GapLog:
+    """Gathers the gaps of a stream from its blocks. Suspect blocks in a row make one span."""
+
+    def __init__(self) -> None:
+        self.gaps: list[Gap] = []
+        self.num_samples = 0
+        self.end_index = 0
+
+    def add(self, block: Block) -> None:
+        start, gaps = self.num_samples, self.gaps
+        if block.first_index > self.end_index:
+            gaps.append(Gap(start, start, block.first_index - self.end_index))
+        if block.lost_before is None:
+            continues = gaps and gaps[-1].samples_lost is None and gaps[-1].end == start
+            gaps.append(Gap(gaps.pop().start if continues else start, start + block.num_samples, None))
+        self.num_samples, self.end_index = start + block.num_samples, block.end_index
+
+    @property
+    def samples_lost(self) -> int | None:
+        """The total, or None if a loss was of unknown length."""
+        return None if any(gap.samples_lost is None for gap in self.gaps) else self.end_index - self.num_samples
+
+
+def contiguous_blocks(pieces: Iterable[Samples]) -> Iterator[Block]:
+    """Arrays of shape (num_channels, n), one after another from index 0."""
+    index = 0
+    for piece in pieces:
+        yield Block(piece, index)
+        index += piece.shape[1]

@@ -1,7 +1,7 @@
 """The contract that every radio keeps, near or across ZeroMQ."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol
 
@@ -11,6 +11,7 @@ from captures.block import Block, Samples
 from captures.errors import require
 
 MAX_CHANNELS = 16
+_READ_TIMEOUT_S = 15.0
 
 
 class RadioError(RuntimeError):
@@ -96,6 +97,19 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Stop, and give the radio up. Like `stop`, it may be called twice."""
+
+
+def read_blocks(radio: Radio, num_samples: int) -> Iterator[Block]:
+    """So many samples from a started radio, or as many as a replay has left."""
+    while num_samples > 0:
+        try:
+            block = radio.read(num_samples, timeout_s=_READ_TIMEOUT_S)
+        except EndOfStreamError:
+            return
+        except TimeoutError as error:
+            raise RadioError(f"{error}; check its cable and power, and run `testbed doctor`") from error
+        num_samples -= block.num_samples
+        yield block
 
 
 def checked_transmit(samples: Samples, tx_channels: int) -> Samples:

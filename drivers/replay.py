@@ -73,6 +73,7 @@ class ReplayRadio:
             "frequency_hz": recording.frequency_hz or settings.frequency_hz,
             "rx_channels": recording.num_channels,
             "replay_path": path,
+            "replay_samples": recording.num_samples,
         }
         channels = settings.tx_channels, recording.num_channels
         self.info = RadioInfo("replay", Path(path).name, rate_hz, *channels, settings.paced, in_effect)

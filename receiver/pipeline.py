@@ -18,6 +18,7 @@ import numpy as np
 from captures.block import Block, Samples
 from receiver.cancel import drift
 from receiver.cancel.canceller import Canceller, CancellerSettings, Need
+from receiver.cancel.custom import FitFunction
 from receiver.cancel.delay import EDGE_SAMPLES
 from receiver.cancel.drift import Tracked, Weights
 from receiver.cancel.transmission import Transmission
@@ -65,6 +66,7 @@ class Pipeline:
         make_receiver: Makes the scheme's receiver; None only cancels.
         frame_samples: The length of the far end's frames, so that a fit can be given a whole one.
         observer: Called with each span, in order.
+        custom: Fits a user's own model of the self-interference.
     """
 
     def __init__(
@@ -78,9 +80,11 @@ class Pipeline:
         frame_samples: int = 0,
         training: Training | None = None,
         observer: Callable[[Span], None] | None = None,
+        custom: FitFunction | None = None,
     ) -> None:
-        self.cancellers = [Canceller(own, settings, sample_rate_hz) for _ in range(num_channels)]
+        self.cancellers = [Canceller(own, settings, sample_rate_hz, custom) for _ in range(num_channels)]
         self.scorer = Scorer(num_channels)
+        self.last_delay: int | None = None  # at which the transmission was found, even if it has since been lost
         self._own, self._make_receiver, self._training, self._observer = own, make_receiver, training, observer
         self._fit_samples = min(max(_FIT_SAMPLES, 5 * frame_samples // 2), _MAX_FIT_SAMPLES)
         if training and training.end <= _MAX_FIT_SAMPLES // 2:
@@ -113,6 +117,11 @@ class Pipeline:
         self._residual = self._si.view(index, index)
         for canceller in self.cancellers:
             canceller.forget_recent()
+        self._forget_before(index)
+
+    def _forget_before(self, index: int) -> None:
+        if self._own:
+            self._own.forget_before(index - _MAX_FIT_SAMPLES - max(c.lookback for c in self.cancellers))
 
     def _advance(self, final: bool) -> Iterator[Frame]:
         end = self._received.end
@@ -206,8 +215,7 @@ class Pipeline:
         self._settled = stop
         self._received.drop_before(stop)
         self._si.drop_before(stop)
-        if self._own:
-            self._own.forget_before(first - _MAX_FIT_SAMPLES - max(c.lookback for c in self.cancellers))
+        self._forget_before(first)
 
     def _acquire(self) -> None:
         """Give new models to the cancellers that need one, and use them from the point where they are better."""
@@ -224,6 +232,7 @@ class Pipeline:
         for index, canceller in needy.items():
             if canceller.need is Need.SEARCH:
                 canceller.search(y[index], first)
+                self.last_delay = canceller.alignment.delay if canceller.alignment else self.last_delay
         self._fit(needy, y, first)
 
         y, si = (queue.view(self._settled, self._si.end) for queue in (self._received, self._si))

@@ -10,6 +10,7 @@ from captures.block import Samples
 from captures.errors import require
 from receiver.cancel import drift
 from receiver.cancel.adapt import Adapter
+from receiver.cancel.custom import FitFunction, fit_custom
 from receiver.cancel.delay import EDGE_SAMPLES, Alignment, find_alignment
 from receiver.cancel.drift import Drift, Tracked, Weights
 from receiver.cancel.fit import MARGIN, fit
@@ -53,8 +54,15 @@ class Need(IntEnum):
 class Canceller:
     """Predicts one channel's self-interference. With no model it predicts silence, and only DC is taken out."""
 
-    def __init__(self, own: Transmission | None, settings: CancellerSettings, sample_rate_hz: float | None) -> None:
-        self._own, self._settings = own, settings
+    def __init__(
+        self,
+        own: Transmission | None,
+        settings: CancellerSettings,
+        sample_rate_hz: float | None,
+        custom: FitFunction | None = None,
+    ) -> None:
+        self._own, self._settings, self._custom = own, settings, custom
+        self._adapter: Adapter | None = None
         self._max_delay = settings.max_delay(sample_rate_hz)
         self.need = Need.SEARCH
         self.alignment: Alignment | None = None
@@ -101,12 +109,17 @@ class Canceller:
         covered = seen * self.alignment.covers(self._own, first_index, first_index + y.size)
         seen = covered if covered.sum() >= EDGE_SAMPLES else np.ones_like(seen)
         signals = self._signals(self.alignment, first_index, y.size, MARGIN)
-        result = fit(signals, y, seen, self._settings.canceller)
-        self.model, self.drift = result.model, result.drift
-        self._adapter = Adapter(result, float(seen.sum()))
-        self._fitted_energy = _energy(result.model.predict(signals))
+        if self._custom:
+            self.model = fit_custom(self._custom, signals, y, seen)
+            si = self.model.predict(signals)
+            self.drift = drift.tune(y, si, seen, Drift(dc=complex(np.average(y - si, weights=seen))))
+        else:
+            result = fit(signals, y, seen, self._settings.canceller)
+            self.model, self.drift, self._adapter = result.model, result.drift, Adapter(result, float(seen.sum()))
+            si = result.model.predict(signals)
+        self._fitted_energy = _energy(si)
         self._fitted_power = self._fitted_energy / y.size
-        self._fitted_noise = result.drift.noise_power
+        self._fitted_noise = self.drift.noise_power
         self._review_interval = _REVIEW_INTERVALS[0]
 
     def predict(self, first_index: int, count: int, kinds: tuple[Kind, ...] = KINDS) -> Samples:
@@ -145,7 +158,7 @@ class Canceller:
             self.need = Need.SEARCH
         elif _energy(si) > 1.25 * self._fitted_energy:  # the fit saw only the beginning of a burst, or a weaker one
             self.need = max(self.need, Need.FIT)
-        elif jumped:  # the far end has begun, or the transmission is not where it was
+        elif jumped and self._adapter:  # the far end has begun, or the transmission is not where it was
             signals = self._signals(self.alignment, first_index, si.size, self.model.reach)
             update = self._adapter.propose(self.model, signals, residual, np.ones(si.size, np.float32))
             if update.mismatch_power > 0.1 * update.error_power:
@@ -158,7 +171,7 @@ class Canceller:
         if self.frozen:
             return tracked
         self._traces.append(tracked.trace)
-        if self.model and first_index >= self._fitted_until:
+        if self.model and self._adapter and first_index >= self._fitted_until:
             self._unreviewed += y.size
             if self._unreviewed > self._review_interval - _REVIEW_SAMPLES:
                 self._recent.append((si.copy(), seen, tracked))
@@ -182,7 +195,7 @@ class Canceller:
 
     def _review(self, end_index: int) -> None:
         """Adapt the taps to the recent samples, and decide how soon to do so again."""
-        assert self.model and self.alignment
+        assert self.model and self.alignment and self._adapter
         target = np.concatenate([drift.steadied(si, tracked) for si, _, tracked in self._recent])
         seen = np.concatenate([seen for _, seen, _ in self._recent])
         self.forget_recent()

@@ -15,7 +15,7 @@ from receiver.cancel import drift, kernels
 from receiver.cancel.drift import Drift, Weights
 from receiver.cancel.model import HALF_STEP, Branch, Kind, Model, Prefilter, Signals, Term
 from receiver.cancel.normal import NormalEquations, trust
-from receiver.linear import Matrix, least_squares, solve_normal
+from receiver.linear import Matrix, least_squares
 
 _SPANS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256)
 MARGIN = 2 * _SPANS[-1] + 32

@@ -64,7 +64,7 @@ class Signals:
     """
 
     def __init__(self, transmission: Samples, margin: int) -> None:
-        self.margin = margin
+        self.transmission, self.margin = transmission, margin
         self.tx_channels, self.num_samples = transmission.shape[0], transmission.shape[1] - 2 * margin
         self._inputs: dict[tuple[int, Prefilter | None], Planes] = {
             (channel, None): kernels.split(np.ascontiguousarray(row)) for channel, row in enumerate(transmission)

@@ -4,6 +4,7 @@ Those modules import NumPy and the rest inside their functions, so that `--help`
 """
 
 import importlib
+import logging
 import os
 import signal
 import sys
@@ -49,6 +50,9 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command and exit: 0 done, 2 bad input or settings, 1 a failure of the radio or the machine."""
     # The matrices are small, and BLAS threads that spin would take the cores from the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    log = logging.getLogger("testbed")
+    log.handlers = [logging.StreamHandler()]
+    log.setLevel(logging.INFO)
     previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with warnings.catch_warnings():

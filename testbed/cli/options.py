@@ -9,6 +9,7 @@ import click
 F = TypeVar("F", bound=Callable[..., Any])
 
 PATH = click.Path(path_type=Path)
+RADIOS = "emulated, replay:PATH, pluto:IIO_URI, usrp:UHD_ARGS or tcp://HOST:PORT."
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as one JSON object.")
 assignments = click.option(
@@ -20,8 +21,13 @@ radio = click.option(
     default="emulated",
     show_default=True,
     metavar="R",
-    help="emulated, replay:PATH, pluto:IIO_URI, usrp:UHD_ARGS or tcp://HOST:PORT.",
+    help=RADIOS,
 )
+node = click.option(
+    "--node", type=click.Choice(["a", "b"], case_sensitive=False), help="Which node is ours.  [default: a]"
+)
+payload = click.option("--payload", type=PATH, metavar="FILE", help="What to send.  [default: pseudo-random bytes]")
+scheme = click.option("--scheme", metavar="S", help="duplex, isb, iscis, reuse1 or ijep.  [default: duplex]")
 
 
 def _rate(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:

@@ -1,0 +1,80 @@
+from pathlib import Path
+from typing import Any
+
+import click
+
+from testbed.cli import options, profile_option, worker_options
+from testbed.cli.output import show
+from testbed.cli.summaries import reception_rows
+
+
+@click.command("receive")
+@click.argument("rx")
+@click.option("--tx", metavar="TX", help="What our node sent meanwhile, once or in a loop.")
+@options.node
+@options.scheme
+@click.option("--payload-out", type=options.PATH, metavar="FILE", help="Write the payload here.")
+@click.option("--list-frames", is_flag=True, help="Also list every frame.")
+@profile_option.profile
+@options.input_format
+@options.assignments
+@worker_options.workers
+@worker_options.scheduler
+@options.force
+@options.as_json
+def command(
+    rx: str,
+    tx: str | None,
+    node: Any,
+    scheme: str | None,
+    payload_out: Path | None,
+    list_frames: bool,
+    profile: Path | None,
+    file_format: str | None,
+    sample_rate_hz: float | None,
+    assignments: tuple[str, ...],
+    workers: int | None,
+    scheduler: str | None,
+    force: bool,
+    as_json: bool,
+) -> None:
+    """Cancel and decode a recording.
+
+    RX is FILE, FILE:variable or FILE:I,Q; a run's folder; or a folder of captures, which gives one table.
+    """
+    from captures.errors import require
+    from captures.formats import open_recording
+    from testbed.experiment.folder import RunFolder
+    from testbed.jsonable import jsonable
+    from testbed.receive import ReceiveJob, receive_folder
+    from testbed.settings import load
+
+    values, is_folder = load(None, assignments), Path(rx).is_dir()
+    if is_folder and not RunFolder.holds_a_run(Path(rx)):
+        require(not (payload_out or list_frames), f"--payload-out and --list-frames take one capture; {rx} is a folder")
+        table = receive_folder(
+            Path(rx),
+            tx,
+            scheme=scheme,
+            node=node,
+            settings=values,
+            profile=profile,
+            file_format=file_format,
+            sample_rate_hz=sample_rate_hz,
+            workers=workers,
+            scheduler=scheduler,
+        )
+        if as_json:
+            return show(table, (), as_json)
+        return click.echo(table.text(["frames_ok", "frames_found", "evm_db", "cancellation_db", "delay_samples"]))
+
+    capture = rx if is_folder else open_recording(rx, file_format, sample_rate_hz)
+    sent = open_recording(tx, file_format, sample_rate_hz) if tx is not None else None
+    job = ReceiveJob.prepare(capture, sent, scheme, node, values, profile)
+    with job.payload_file(payload_out, force) as file:
+        result = job.decode(file.write if file else None)
+    rows = list(reception_rows(result))
+    for frame in result.frames if list_frames else ():
+        number = "" if frame.sequence is None else f"number {frame.sequence}, "
+        rows.append((f"At {frame.start}", f"{number}{'good' if frame.ok else 'bad'}, EVM {frame.evm_db:.1f} dB"))
+    show(jsonable(result) | ({"frames": result.frames} if list_frames else {}), rows, as_json)

@@ -1,0 +1,57 @@
+from pathlib import Path
+
+import click
+
+from testbed.cli import options, profile_option
+from testbed.cli.output import show
+from testbed.cli.summaries import reception_rows
+
+
+@click.command("run")
+@click.argument("settings_file", metavar="[SETTINGS.toml]", type=options.PATH, required=False)
+@click.option("--radio", metavar="R", help=f"{options.RADIOS}  [default: emulated]")
+@click.option("--far-radio", metavar="R", help="A second radio; `software` to add one; `external` if others run it.")
+@options.node
+@options.scheme
+@options.payload
+@click.option("--seconds", metavar="T", help="How long to run.  [default: 1, or the whole of a replay]")
+@click.option("-o", "--out", type=options.PATH, metavar="DIR", help="[default: a new folder under runs/]")
+@profile_option.profile
+@options.assignments
+@options.force
+@options.as_json
+def command(
+    settings_file: Path | None,
+    payload: Path | None,
+    out: Path | None,
+    profile: Path | None,
+    assignments: tuple[str, ...],
+    force: bool,
+    as_json: bool,
+    **given: str | None,
+) -> None:
+    """Run the live experiment, and write its recordings and report."""
+    from testbed.experiment.folder import REPORT
+    from testbed.experiment.run import run_experiment
+    from testbed.settings import load
+    from testbed.traffic import read_payload
+
+    result = run_experiment(
+        load(settings_file, assignments) | {key: value for key, value in given.items() if value is not None},
+        payload=read_payload(payload),
+        profile=profile,
+        out=out,
+        overwrite=force,
+        inputs=[path for path in (settings_file, payload, profile) if path],
+        show_progress=True,
+    )
+    rows = list(reception_rows(result))
+    if far := result.far:
+        cancelled = "" if far.cancellation_db is None else f", {far.cancellation_db:.2f} dB cancelled"
+        rows.append((f"At node {far.node}", f"{far.frames_ok} good of {far.frames_sent} sent{cancelled}"))
+    throughput = f"{result.total_throughput_bps / 1e6:.2f} Mbit/s {'both ways' if far else 'one way'}"
+    if result.half_duplex_throughput_bps is not None:
+        throughput += f", against {result.half_duplex_throughput_bps / 1e6:.2f} in half duplex"
+    rows.append(("Throughput", throughput))
+    rows.append(("Far end", "added in software" if result.far_end == "software" else None))
+    show(result, [*rows, ("Report", result.folder / REPORT)], as_json)

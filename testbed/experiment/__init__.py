@@ -1,0 +1,1 @@
+"""The live experiment: its plan, its streams, its folder and its report."""

@@ -1,0 +1,150 @@
+"""Running radios together. Each has a thread that writes, one that reads and records, and one that decodes."""
+
+import itertools
+import queue
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from captures.block import Block, Samples, contiguous_blocks
+from captures.measure import CLIP_LEVEL
+from captures.recorder import Recorder
+from drivers.emulated.far_end import FarEnd
+from drivers.radio import Radio, RadioError, read_blocks
+
+_POLL_S = 0.1
+_WAITING_BLOCKS = 8  # between the reader and the decoder, where the radio can wait for them
+
+
+class Sink(Protocol):
+    def push(self, block: Block) -> None: ...
+
+    def skip(self, block: Block) -> None: ...
+
+
+@dataclass
+class Station:
+    """A radio's part in one phase of an experiment.
+
+    Attributes:
+        num_samples: How many to receive. They are read even if nothing takes them, so that the radio is not held up.
+        transmit: What to send, or None to keep the transmitter off.
+    """
+
+    radio: Radio
+    num_samples: int
+    transmit: Iterator[Samples] | None = None
+    far_end: FarEnd | None = None
+    recorder: Recorder | None = None
+    sink: Sink | None = None
+    num_received: int = 0
+    num_clipped: int = 0
+
+
+def shared(pieces: Iterator[Samples]) -> tuple[Iterator[Samples], Iterator[Samples]]:
+    """Two readers of one stream, for two threads."""
+    lock = threading.Lock()
+
+    def locked(branch: Iterator[Samples]) -> Iterator[Samples]:
+        while True:
+            with lock:
+                piece = next(branch, None)
+            if piece is None:
+                return
+            yield piece
+
+    first, second = itertools.tee(pieces)
+    return locked(first), locked(second)
+
+
+def run_stations(stations: Sequence[Station], max_lag_s: float, tick: Callable[[], None] = lambda: None) -> None:
+    """Start the radios, stream until each has its samples, and stop them however that ends.
+
+    Args:
+        tick: Called about ten times a second, on the caller's thread.
+    """
+    stopping, all_read = threading.Event(), threading.Event()
+    with ThreadPoolExecutor(3 * len(stations), "stream") as threads:
+        try:
+            for station in stations:
+                station.radio.start("stream" if station.transmit else None)
+            writers, readers, decoders = [], [], []
+            for station in stations:
+                backlog: queue.Queue[Block | None] = queue.Queue(0 if station.radio.info.real_time else _WAITING_BLOCKS)
+                writers.append(threads.submit(_write, station, all_read))
+                readers.append(threads.submit(_read, station, backlog, stopping))
+                decoders.append(threads.submit(_decode, station, backlog, max_lag_s, stopping))
+            pending = {*writers, *readers, *decoders}
+            while pending:
+                done, pending = wait(pending, _POLL_S, FIRST_EXCEPTION)
+                for future in done:
+                    future.result()
+                if not all_read.is_set() and all(reader.done() for reader in readers):
+                    all_read.set()
+                    for station in stations:
+                        station.radio.stop()
+                tick()
+        except BaseException:
+            stopping.set()
+            all_read.set()
+            for station in stations:
+                with suppress(RadioError):  # The first failure explains the rest.
+                    station.radio.stop()
+            raise
+
+
+def _write(station: Station, all_read: threading.Event) -> None:
+    if not station.transmit:
+        return
+    try:
+        for block in contiguous_blocks(station.transmit):
+            while True:  # A radio that takes nothing gives nothing either, and the reader reports that.
+                with suppress(TimeoutError):
+                    station.radio.write(block, timeout_s=1.0)
+                    break
+        station.radio.end_transmission()
+    except RadioError:
+        if not all_read.is_set():
+            raise
+
+
+def _read(station: Station, backlog: queue.Queue[Block | None], stopping: threading.Event) -> None:
+    def hand_over(block: Block | None) -> None:
+        while not stopping.is_set():
+            with suppress(queue.Full):
+                return backlog.put(block, timeout=_POLL_S)
+
+    for block in read_blocks(station.radio, station.num_samples):
+        parts = block.samples.ravel("K").view(np.float32)
+        if max(parts.max(), -parts.min()) >= CLIP_LEVEL:
+            station.num_clipped += np.count_nonzero((abs(parts) >= CLIP_LEVEL).reshape(-1, 2).any(axis=1))
+        if station.far_end:
+            block = station.far_end.added_to(block)
+        if station.recorder:
+            station.recorder.write(block)
+        station.num_received += block.num_samples
+        hand_over(block)
+    hand_over(None)
+
+
+def _decode(station: Station, backlog: queue.Queue[Block | None], max_lag_s: float, stopping: threading.Event) -> None:
+    """Once too far behind a real-time radio, skip everything that is waiting: one long gap costs the fewest frames."""
+    info = station.radio.info
+    num_taken = skip_until = 0
+    while not stopping.is_set():
+        try:
+            block = backlog.get(timeout=_POLL_S)
+        except queue.Empty:
+            continue
+        if block is None:
+            return
+        if info.real_time and station.num_received - num_taken - block.num_samples > max_lag_s * info.sample_rate_hz:
+            skip_until = station.num_received
+        if station.sink:
+            (station.sink.skip if num_taken < skip_until else station.sink.push)(block)
+        num_taken += block.num_samples

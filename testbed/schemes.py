@@ -1,0 +1,17 @@
+"""From a scheme's name and a user's settings to the scheme."""
+
+from receiver.contract import Scheme
+from receiver.schemes import scheme_module
+from testbed.settings import Values, build
+
+
+def scheme_classes(scheme: str | Scheme) -> tuple[type, ...]:
+    """The settings dataclasses that a scheme takes. A user's own object has been set up already."""
+    return (scheme_module(scheme).Settings,) if isinstance(scheme, str) else ()
+
+
+def build_scheme(scheme: str | Scheme, values: Values) -> Scheme:
+    if not isinstance(scheme, str):
+        return scheme
+    module = scheme_module(scheme)
+    return module.Scheme(build(module.Settings, values))
