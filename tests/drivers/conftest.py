@@ -14,6 +14,7 @@ from drivers.registry import open_radios
 from tests.drivers.hardware_option import chosen_radio
 from tests.drivers.pluto.stand_in import stand_ins
 from tests.drivers.streaming import white
+from tests.drivers.usrp.stand_in import stand_in
 
 
 @dataclass(frozen=True)
@@ -25,14 +26,15 @@ class Case:
     transmits: bool = True
 
 
+TUNED = {"frequency_hz": 915e6, "sample_rate_hz": 1e6}
 RADIOS = {
     "emulated": Case("emulated"),
     "emulated-2x3-early": Case("emulated", {"tx_channels": 2, "rx_channels": 3, "latency_samples": -900.0}),
     "replay": Case("replay:{noise_file}", {"replay_loop": True}, transmits=False),
-    "pluto": Case("{pluto_name}", {"frequency_hz": 915e6, "sample_rate_hz": 1e6}),
-    "pluto-2x2": Case(
-        "{pluto_name}", {"frequency_hz": 2.4e9, "sample_rate_hz": 1e6, "tx_channels": 2, "rx_channels": 2}
-    ),
+    "pluto": Case("{pluto_name}", TUNED),
+    "pluto-2x2": Case("{pluto_name}", TUNED | {"tx_channels": 2, "rx_channels": 2}),
+    "usrp": Case("{usrp_name}", TUNED),
+    "usrp-1x2": Case("{usrp_name}", TUNED | {"rx_channels": 2}),
 }
 
 
@@ -61,6 +63,12 @@ def noise_file(tmp_path_factory):
 def pluto_name():
     with stand_ins(num_channels=2) as (server,):
         yield server.name
+
+
+@pytest.fixture(scope="module")
+def usrp_name():
+    with stand_in() as name:
+        yield name
 
 
 @pytest.fixture
