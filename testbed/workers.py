@@ -150,7 +150,9 @@ class _Cluster:
                     running[self._client.submit(_call, function, task, pure=False)] = task
                 if not running:
                     return
-                for future in self._dask.wait(list(running), return_when="FIRST_COMPLETED").done:
+                with self._client.as_current():
+                    finished = self._dask.wait(list(running), return_when="FIRST_COMPLETED").done
+                for future in finished:
                     yield running.pop(future), future.result()
         except self._dask.KilledWorker as error:
             raise WorkerError("several Dask workers in turn died on one task; see their logs") from error

@@ -3,7 +3,6 @@
 import csv
 import dataclasses
 import json
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,8 @@ from typing import Any
 from captures.errors import InputError, require
 from captures.outputs import atomic_path, check_output
 from testbed.jsonable import jsonable
+from testbed.plots import save
+from testbed.sweep.figures import draw
 from testbed.sweep.identity import sweep_id
 from testbed.sweep.plan import Plan
 from testbed.sweep.results import FORMAT_VERSION, Row, SweepResult
@@ -44,13 +45,10 @@ def prepare_folder(folder: Path, plan: Plan, overwrite: bool) -> None:
 
 
 def write_results(folder: Path, plan: Plan, result: SweepResult) -> None:
-    from testbed.plots import save  # Matplotlib takes a while to load, and workers import this package.
-    from testbed.sweep.figures import draw
-
     _remove_earlier_files(folder)
     stored = {key: value for key, value in jsonable(result).items() if key != "folder"}
     with atomic_path(folder / RESULTS_JSON) as temporary:
-        temporary.write_text(json.dumps(stored, indent=1, allow_nan=False) + os.linesep, encoding="utf-8")
+        temporary.write_text(json.dumps(stored, indent=1, allow_nan=False) + "\n", encoding="utf-8")
     origin = {"study": result.study, "seed": result.seed, "format_version": result.format_version}
     _write_csv(folder / RESULTS_CSV, [row | result.settings | origin for row in result.rows])
     for name, rows in result.tables.items():

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.sweep.plan import Plan, Point
+from testbed.sweep.plan import Plan
 
 _SIMULATING_FOLDERS = ("calibration", "captures", "drivers/emulated", "receiver", "testbed/studies")
 
@@ -21,16 +21,12 @@ def point_ids(plan: Plan) -> list[str]:
     """One for each point. More trials, or a stop at some errors, leave it as it is."""
     code = [_project_digest(), np.__version__, _source(plan.study.simulate)]
     common = _digest([plan.study.name, plan.study.batch, plan.seed, code])
-    return [_digest([common, _settings(point), point.methods]) for point in plan.points]
+    return [_digest([common, dataclasses.asdict(point.settings), point.methods]) for point in plan.points]
 
 
 def sweep_id(plan: Plan) -> str:
     shares = [(point.trials, point.figures) for point in plan.points]
     return _digest([point_ids(plan), shares, plan.stop_at_errors])[:10]
-
-
-def _settings(point: Point) -> dict[str, Any]:
-    return dataclasses.asdict(point.settings)
 
 
 def _digest(value: object) -> str:

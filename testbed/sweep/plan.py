@@ -76,7 +76,8 @@ def make_plan(
 
 
 def _check_study(study: Study) -> None:
-    require(dataclasses.is_dataclass(study.settings), f"study {study.name}: its settings must be a dataclass")
+    is_frozen = dataclasses.is_dataclass(study.settings) and study.settings.__hash__ is not None
+    require(is_frozen, f"study {study.name}: its settings must be a @dataclass(frozen=True)")
     require(study.figures, f"study {study.name} needs a figure, which says what to sweep")
     require(study.trials >= 1 and study.batch >= 1, f"study {study.name}: trials and batch must be at least 1")
     fields = [field.name for field in dataclasses.fields(study.settings)]

@@ -8,6 +8,7 @@ from scipy.special import erfc
 
 from captures.errors import require
 from testbed.studies.contract import Figure, Metric, Study
+from tests.testbed.jobs import die_once
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,11 @@ def simulate(settings, methods, rng, count):
         wrong = error < -1
         outcomes[method] = {"ber": wrong.mean(axis=1), "fer": wrong.any(axis=1), "mse": np.mean(error**2, axis=1)}
     return {method: outcomes[method] for method in methods}
+
+
+def simulate_but_die_once(settings, methods, rng, count):
+    die_once(settings.label)
+    return simulate(settings, methods, rng, count)
 
 
 def tables(settings):
