@@ -1,11 +1,10 @@
 """Decoding one frame of a capture, whose place is known."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 from receiver.semiblind import stages, survey
+from receiver.semiblind.layout import Layout
 from receiver.semiblind.stages import Estimate, Frames, Round
 
 MIN_CFO = 0.2
@@ -23,35 +22,43 @@ class Decoded:
         blind: Whether it began with the paper's first stage, and not with a fit to the own transmission.
     """
 
-    frames: Frames
+    layout: Layout
     estimate: Estimate
     blind: bool
-    error_power: float
 
     @property
     def readable(self) -> bool:
-        return self.error_power < _READABLE
+        return self.estimate.error_power < _READABLE
 
 
 def decode(frames: Frames, next_round: Round, rounds: int) -> Decoded | None:
-    """Decode a batch of one frame; None if the far end sent none.
-
-    The paper's first stage comes first. Where it cannot work or has failed, the own transmission stands in for it.
-    """
+    """Decode a batch of one frame; None if the far end sent none."""
     tone = survey.find_tone(frames)
     if tone.contrast < _MIN_CONTRAST:
         return None
-
-    def attempt(first_stage: Callable[[Frames], Estimate]) -> Decoded:
-        *_, estimate = stages.iterate(frames, first_stage(frames), next_round, rounds)
-        error_power = float(np.mean(abs(estimate.symbols - estimate.decisions) ** 2))
-        return Decoded(frames, estimate, first_stage is stages.first_stage, error_power)
-
-    tries = [attempt(stages.first_stage)] if abs(tone.cfo) >= MIN_CFO and frames.own.any() else []
-    if not (tries and tries[0].readable):
-        tries.append(attempt(stages.first_stage_from_own))
-    best = min(tries, key=lambda decoded: decoded.error_power)
+    tries = []
+    for model, first, blind in _first_stages(frames, tone.cfo):
+        *_, estimate = stages.iterate(model, first, next_round, rounds)
+        tries.append(Decoded(model.layout, estimate, blind))
+        if tries[-1].readable:
+            break
+    best = min(tries, key=lambda decoded: decoded.estimate.error_power)
     if abs(tone.cfo) > _CLEAR_OF_DC:
         return best
-    is_far_end = best.readable and not survey.is_own_echo(best.estimate.far_samples(frames.layout), frames.own)
+    is_far_end = best.readable and not survey.is_own_echo(best.estimate.far_samples(best.layout), frames.own)
     return best if is_far_end else None
+
+
+def _first_stages(frames: Frames, cfo: float) -> Iterator[tuple[Frames, Estimate, bool]]:
+    """The paper's, where it can work; then one from the own transmission; then the best such at any other length."""
+    layout = frames.layout
+    if abs(cfo) >= MIN_CFO and frames.own.any() and frames.y.shape[1] >= layout.fewest_antennas():
+        yield frames, stages.first_stage(frames), True
+    yield frames, stages.first_stage_from_own(frames, layout.taps), False
+
+    def with_length(far_taps: int) -> tuple[Frames, Estimate, bool]:
+        model = replace(frames, layout=replace(layout, taps=max(far_taps, layout.taps)))
+        return model, stages.first_stage_from_own(model, far_taps), False
+
+    lengths = (far_taps for far_taps in range(1, layout.guard + 2) if far_taps != layout.taps)
+    yield min(map(with_length, lengths), key=lambda start: start[1].error_power)

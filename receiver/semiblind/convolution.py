@@ -1,8 +1,10 @@
 """The papers' channel and signal matrices, applied and inverted without being formed."""
 
-import numpy as np
-from scipy.linalg import solveh_banded
+import math
 
+import numpy as np
+
+from captures.compiled import kernel
 from receiver.linear import Matrix, least_squares
 
 _RIDGE = 1e-12
@@ -45,34 +47,65 @@ def zero_force(taps: Matrix, y: Matrix, first_row: int, num_inputs: int) -> Matr
     Returns:
         What was sent, shape (frames, senders, ..., num_inputs).
     """
-    num_frames, num_antennas, num_senders, num_taps = taps.shape
-    num_rows = y.shape[-1]
-    vectors = y.reshape(num_frames, num_antennas, -1, num_rows)
-    echoes = mix(taps.conj().reshape(num_frames, num_antennas, -1).swapaxes(1, 2), vectors)
-    echoes = echoes.reshape(num_frames, num_senders, num_taps, -1, num_rows).transpose(0, 2, 3, 4, 1)
-    matched = np.zeros((num_frames, vectors.shape[2], num_inputs, num_senders), complex)
-    for lag in range(num_taps):
-        shift = first_row - lag
-        first, stop = max(shift, 0), min(shift + num_rows, num_inputs)
-        matched[:, :, first:stop] += echoes[:, lag, :, first - shift : stop - shift]
-
-    bands = _gram_bands(taps, first_row, num_rows, num_inputs)
-    pairs = zip(bands, matched.reshape(*matched.shape[:2], -1), strict=True)
-    sent = np.stack([solveh_banded(band, right.T, lower=True, check_finite=False).T for band, right in pairs])
-    return np.moveaxis(sent.reshape(num_frames, *y.shape[2:-1], num_inputs, num_senders), -1, 1)
+    num_senders = taps.shape[2]
+    sent = np.zeros((len(y), num_inputs * num_senders, y[0, 0, ..., 0].size), complex)
+    for channel, vectors, solution in zip(np.ascontiguousarray(taps), np.moveaxis(y, -1, 2), sent, strict=True):
+        columns = np.array(vectors, complex, order="C").reshape(*vectors.shape[:2], -1)
+        _solve_banded(_normal_equations(channel, columns, first_row, solution), solution)
+    return np.moveaxis(sent.reshape(len(y), num_inputs, num_senders, *y.shape[2:-1]), 1, -1)
 
 
-def _gram_bands(taps: Matrix, first_row: int, num_rows: int, num_inputs: int) -> Matrix:
-    """The diagonal of each Gram matrix and those under it, with the senders' samples interleaved."""
-    num_frames, _, num_senders, num_taps = taps.shape
-    rows = np.arange(num_taps)[:, None] + np.arange(num_inputs)
-    observed = ((rows >= first_row) & (rows < first_row + num_rows)).astype(complex)
-    bands = np.zeros((num_frames, num_taps * num_senders, num_inputs, num_senders), complex)
-    for lag in range(num_taps):
-        products = np.einsum("frpl,frql->fpql", taps[..., : num_taps - lag].conj(), taps[..., lag:]) @ observed[lag:]
-        for later, earlier in np.ndindex(num_senders, num_senders):
-            if (diagonal := lag * num_senders + later - earlier) >= 0:
-                bands[:, diagonal, :, earlier] = products[:, later, earlier]
-    bands = bands.reshape(num_frames, num_taps * num_senders, -1)
-    bands[:, 0] = bands[:, 0].real + _RIDGE * bands[:, 0].real.max(axis=-1, keepdims=True) + 1e-200
-    return bands
+@kernel
+def _normal_equations(taps: Matrix, y: Matrix, first_row: int, matched: Matrix) -> Matrix:
+    """Add the matched filter's output to `matched`, and return the Gram matrix as band[i, d] = gram[i, i - d].
+
+    Unknown i is sample i // senders of sender i % senders, which keeps the band narrow.
+    """
+    num_antennas, num_senders, num_taps = taps.shape
+    band = np.zeros((len(matched), num_senders * num_taps), np.complex128)
+    entries = np.empty(band.shape[1], np.complex128)
+    for antenna in range(num_antennas):
+        for k in range(entries.size):
+            entries[k] = taps[antenna, k % num_senders, num_taps - 1 - k // num_senders]
+        for row in range(y.shape[1]):
+            first = (first_row + row - num_taps + 1) * num_senders
+            for i in range(max(first, 0), min(first + entries.size, len(matched))):
+                weight = entries[i - first].conjugate()
+                for j in range(max(first, 0), i + 1):
+                    band[i, i - j] += weight * entries[j - first]
+                _add_multiple(matched[i], weight, y[antenna, row])
+    return band
+
+
+@kernel
+def _solve_banded(band: Matrix, right: Matrix) -> None:
+    """Solve for all columns in place, by Cholesky's factorisation, which replaces `band` with its diagonal inverted.
+
+    A small ridge lets a dead channel through.
+    """
+    size, width = band.shape
+    ridge = 1e-200
+    for i in range(size):
+        ridge = max(ridge, _RIDGE * band[i, 0].real)
+    for i in range(size):
+        first = max(i - width + 1, 0)
+        for j in range(first, i + 1):
+            rest = band[i, i - j]
+            for k in range(first, j):
+                rest -= band[i, i - k] * band[j, j - k].conjugate()
+            band[i, i - j] = rest * band[j, 0] if j < i else 1 / math.sqrt(max(rest.real, 0) + ridge)
+        for j in range(first, i):
+            _add_multiple(right[i], -band[i, i - j], right[j])
+        for n in range(right.shape[1]):
+            right[i, n] *= band[i, 0].real
+    for i in range(size - 1, -1, -1):
+        for j in range(i + 1, min(i + width, size)):
+            _add_multiple(right[i], -band[j, j - i].conjugate(), right[j])
+        for n in range(right.shape[1]):
+            right[i, n] *= band[i, 0].real
+
+
+@kernel
+def _add_multiple(total: Matrix, weight: complex, values: Matrix) -> None:
+    for n in range(total.size):
+        total[n] += weight * values[n]

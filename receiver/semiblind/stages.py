@@ -5,7 +5,7 @@ convolutions, and is taken out only after equalising, so that it never touches t
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +60,11 @@ class Estimate:
     def decisions(self) -> Matrix:
         return QPSK.nearest(self.symbols).astype(complex)
 
+    @property
+    def error_power(self) -> float:
+        """Of the symbols against the decisions."""
+        return float(np.mean(abs(self.symbols - self.decisions) ** 2))
+
     def final_cfo(self, layout: Layout) -> Reals:
         """Tracked phases give a far finer CFO than ESPRIT, which looks no further than a symbol."""
         return layout.wrapped(cfo_of_phases(layout, self.phases_rad) if layout.phase == "tracked" else self.cfo)
@@ -84,27 +89,32 @@ def first_stage(frames: Frames) -> Estimate:
     layout = frames.layout
     dc = fit_interference(frames)[1] if layout.phase == "tracked" else 0.0
     y = frames.y - np.expand_dims(dc, -1)
-    blind = blind_channels(layout, y[:, :, 1:], layout.taps, num_senders=2)
+    blind = blind_channels(layout, y[:, :, 1:], num_senders=2)
     pilots = _equalised_pilots(layout, blind, y)
     tones = esprit(pilots, 2)
     cfo = tones[np.arange(len(tones)), abs(tones).argmax(axis=1)]
-    far_pilot = sent_windows(layout, layout.turn(cfo, layout.symbol_samples))
-    ambiguity = fit(np.concatenate([far_pilot, np.ones_like(far_pilot)], axis=1), pilots)
+    sent_pilots = np.concatenate([layout.turn(cfo, layout.symbol_samples), frames.own[:, :1]], axis=1)
+    ambiguity = fit(sent_windows(layout, sent_pilots), pilots)
     wanted, si = np.einsum("frsl,fsu->ufrl", blind, ambiguity)
     channels = Channels(wanted, si, dc)
     return detect(layout, equalise(layout, cancel(frames, channels), channels.wanted), channels, cfo)
 
 
-def first_stage_from_own(frames: Frames) -> Estimate:
-    """A first stage that needs no CFO to part the pilots: cancel first, and find only the far end's channel blindly."""
-    layout = frames.layout
+def first_stage_from_own(frames: Frames, far_taps: int) -> Estimate:
+    """A first stage that needs no CFO to part the pilots: cancel first, and find only the far end's channel blindly.
+
+    Args:
+        far_taps: The length of that channel, up to the layout's.
+    """
+    layout, far_layout = frames.layout, replace(frames.layout, taps=far_taps)
     si, dc = fit_interference(frames)
-    y = cancel(frames, Channels(np.zeros_like(si), si, dc))
-    blind = blind_channels(layout, y[:, :, 1:], layout.taps, num_senders=1)
-    pilots = _equalised_pilots(layout, blind, y)
+    wanted = np.zeros_like(si)
+    y = cancel(frames, Channels(wanted, si, dc))
+    blind = blind_channels(far_layout, y[:, :, 1:], num_senders=1)
+    pilots = _equalised_pilots(far_layout, blind, y)
     cfo = esprit(pilots, 1)[:, 0]
-    channels = Channels(blind[:, :, 0] * fit(sent_windows(layout, layout.turn(cfo, y.shape[-1])), pilots), si, dc)
-    return detect(layout, equalise(layout, y, channels.wanted), channels, cfo)
+    wanted[..., :far_taps] = blind[:, :, 0] * fit(sent_windows(layout, layout.turn(cfo, layout.symbol_samples)), pilots)
+    return detect(layout, equalise(layout, y, wanted), Channels(wanted, si, dc), cfo)
 
 
 def fit_interference(frames: Frames) -> tuple[Matrix, Matrix]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -48,14 +49,15 @@ class StreamReceiver:
         timing = survey.find_timing(layout, self._framed(window.received, start - layout.guard), sent)
         if timing.spill > _MAX_SPILL:
             self._warn(
-                f"the self-interference is longer than the {layout.taps} taps of {self._name}, which will lose bits; "
-                f"raise taps (up to {layout.guard + 1}), or use the duplex scheme"
+                f"the self-interference is longer than the {layout.guard + 1} taps that fit in the guard of "
+                f"{self._name}, which will lose bits; lengthen the prefix or padding, or use the duplex scheme"
             )
         if missing + timing.lag > 0:
             return _unknown(window, available)
         start += timing.lag
         self._next_start = window.first_index + start + layout.frame_samples
-        decoded = decode(Frames(layout, self._framed(window.received, start), sent), self._next_round, self._rounds)
+        frames = Frames(replace(layout, taps=timing.taps), self._framed(window.received, start), sent)
+        decoded = decode(frames, self._next_round, self._rounds)
         if not decoded:
             return Step(start + layout.frame_samples)
         return Step(
@@ -108,7 +110,7 @@ class StreamReceiver:
             ok=None,
             sequence=None,
             cfo=cfo / layout.subcarriers if decoded.readable and not too_small else None,
-            evm_db=to_db(decoded.error_power),
+            evm_db=to_db(estimate.error_power),
             symbols=symbols[:: max(len(symbols) // _SHOWN_SYMBOLS, 1)].astype(np.complex64).ravel(),
             details={"cfo_too_small": too_small, "first_stage": "blind" if decoded.blind else "own transmission"},
         )
@@ -121,7 +123,7 @@ class StreamReceiver:
 
 def _wanted(decoded: Decoded, start: int) -> Wanted:
     """The far end as it was decided, from the window's first sample to the frame's last."""
-    layout, estimate = decoded.frames.layout, decoded.estimate
+    layout, estimate = decoded.layout, decoded.estimate
     samples = convolve(estimate.channels.wanted, estimate.far_samples(layout)).reshape(-1, layout.frame_samples)
     known = np.tile(np.arange(layout.symbol_samples) >= layout.first_row, layout.symbols) & decoded.readable
     lead, first = max(start, 0), max(-start, 0)

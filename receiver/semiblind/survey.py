@@ -13,6 +13,7 @@ from receiver.semiblind.layout import Layout
 from receiver.semiblind.stages import Frames
 
 _PILOT_RIPPLE = 0.005  # of its power; a transmitter's IQ correction leaves less
+_HARMLESS_SPILL = 0.02
 _SIGNIFICANT = 10  # times the energy that the fit's own error gives a tap
 
 
@@ -21,10 +22,12 @@ class Timing:
     """
     Attributes:
         lag: Of the self-interference's first tap, against the own transmission as it was aligned.
-        spill: The power of its taps beyond the layout's, over that of everything which is not self-interference.
+        taps: The layout's, or more if the self-interference needs them and the guard allows.
+        spill: The power of its taps beyond those, over that of everything which is not self-interference.
     """
 
     lag: int
+    taps: int
     spill: float
 
 
@@ -70,9 +73,12 @@ def find_timing(layout: Layout, early: Matrix, own: Matrix) -> Timing:
     taps = (abs(weights[0, :, :-1]) ** 2).sum(axis=0) * (abs(own[:, 1:]) ** 2).sum() / rest
     floor = _SIGNIFICANT / own[:, 1:].size
     taps[taps < floor] = 0
-    runs = np.convolve(taps, np.ones(layout.taps), "valid")
+    for length in range(layout.taps, layout.guard + 2):
+        runs = np.convolve(taps, np.ones(length), "valid")
+        if taps.sum() - runs.max() < _HARMLESS_SPILL:
+            break
     first = int(np.flatnonzero(runs >= runs.max() - floor / 2)[-1]) if runs.any() else layout.guard
-    return Timing(first - layout.guard, float(taps.sum() - runs[first]))
+    return Timing(first - layout.guard, length, float(taps.sum() - runs[first]))
 
 
 def find_tone(frames: Frames) -> Tone:

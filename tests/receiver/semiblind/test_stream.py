@@ -146,12 +146,12 @@ def test_self_interference_alone_gives_no_frame(name, impairment):
     assert link.receive(link.capture(**impairment)) == []
 
 
-def test_self_interference_longer_than_the_taps_is_reported_and_not_taken_for_the_far_end():
+def test_self_interference_longer_than_the_guard_is_reported_and_not_taken_for_the_far_end():
     link = Link("isb", 3)
     link.far *= 0
 
-    with pytest.warns(InputWarning, match="raise taps"):
-        assert link.receive(link.capture(si_profile=np.array([0.5, 0.5, 0, 0.01]))) == []
+    with pytest.warns(InputWarning, match="lengthen the prefix"):
+        assert link.receive(link.capture(si_profile=np.array([0.5, 0.5, *[0] * 7, 0.01]))) == []
 
 
 def test_other_frames_and_longer_channels_can_be_set():
@@ -159,10 +159,10 @@ def test_other_frames_and_longer_channels_can_be_set():
     link.assert_decodes(link.capture(si_profile=profile, far_profile=profile))
 
 
-@pytest.mark.parametrize(("si", "far"), [([1.0], [0.5, 0.5]), ([0.5, 0.5], [1.0]), ([1.0], [1.0])])
-def test_channels_shorter_than_the_taps_are_decoded(si, far):
-    link = Link("isb", 6)
-    link.assert_decodes(link.capture(si_profile=np.array(si), far_profile=np.array(far)))
+@pytest.mark.parametrize(("si", "far"), [(1, 2), (2, 1), (1, 1), (5, 2), (2, 5), (4, 4)])
+def test_channels_of_other_lengths_than_the_setting_are_decoded(si, far):
+    link = Link("isb", 2)
+    link.assert_decodes(link.capture(si_profile=np.full(si, 1 / si), far_profile=np.full(far, 1 / far)))
 
 
 def test_a_frame_too_noisy_to_read_keeps_its_place_but_gives_no_cfo():
