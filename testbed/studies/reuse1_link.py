@@ -101,7 +101,8 @@ def score_link(scene: Scene, link: Link, lock: Lock | None) -> Columns:
         estimate = Estimate(errors[towers.numbers], towers)
     else:
         estimate = _estimate(link, scene.settings, grid, towers, derotated_by, scene.last_path() - lock.start)
-    decoded = scene.slot(0, link.pattern).decode(grid, estimate, CONSTELLATIONS["qpsk"], link.detector)
+    interferers = [CONSTELLATIONS["qpsk"]] * (towers.numbers.size - 1)
+    decoded = scene.slot(0, link.pattern).decode(grid, estimate, interferers, link.detector)
     real = towers.numbers < cfos.size
     errors[towers.numbers[real]] -= estimate.gains[real]
     return {

@@ -68,7 +68,7 @@ class Settings:
         for key, (low, high) in _LIMITS.items():
             require(low <= getattr(self, key) <= high, f"{key} must be from {low:g} to {high:g}")
         check_pilots(self.towers, self.pilot_spacing)
-        check_combinations(self.towers, CONSTELLATIONS["qpsk"])
+        check_combinations([CONSTELLATIONS["qpsk"]] * (self.towers - 1))
         require(
             self.full_band_pilots >= self.towers * PREFIX,
             f"too few pilots for the towers: towers={self.towers} needs {self.towers * PREFIX} full_band_pilots",

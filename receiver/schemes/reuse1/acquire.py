@@ -15,6 +15,7 @@ from captures.block import Samples
 from receiver.linear import Matrix
 from receiver.schemes.reuse1.estimate import delay_basis
 from receiver.schemes.reuse1.grid import (
+    RADIANS_A_SYMBOL,
     SIZE,
     SLOT_SAMPLES,
     SLOT_SYMBOLS,
@@ -50,7 +51,7 @@ def candidates(samples: Samples) -> list[tuple[int, float]]:
     repetition = abs(products) / (energies + 1e-9 * energies.max() + np.finfo(float).tiny)
     peaks = np.flatnonzero((repetition > _MIN_REPETITION) & (repetition == maximum_filter1d(repetition, 2 * lag + 1)))
     peaks = peaks[np.diff(peaks, prepend=-lag) >= lag]
-    return [(int(peak) * _STRIDE, float(np.angle(products[peak])) / (2 * np.pi) * _AMBIGUITY) for peak in peaks]
+    return [(int(peak) * _STRIDE, float(np.angle(products[peak])) / RADIANS_A_SYMBOL) for peak in peaks]
 
 
 def lock_on(samples: Samples, start: int, fraction: float, pilots: Pilots) -> Lock | None:

@@ -6,6 +6,7 @@ I and Q are separate amplitudes, so the ratios are those of the whole search at 
 
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -70,8 +71,8 @@ def without_interferers(
     return cleaned[abs(cleaned - decided * gains[0]).argmin(axis=0), np.arange(received.size)]
 
 
-def check_combinations(num_towers: int, interferers: Constellation) -> None:
-    count = interferers.points.size ** (num_towers - 1)
+def check_combinations(interferers: Sequence[Constellation]) -> None:
+    count, num_towers = math.prod(each.points.size for each in interferers), len(interferers) + 1
     require(
         count <= MAX_COMBINATIONS,
         f"towers={num_towers} would have the detector try {count} sets of the interferers' symbols, and its limit is "

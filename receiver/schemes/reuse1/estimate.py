@@ -11,10 +11,9 @@ from captures.block import Samples
 from receiver.linear import Matrix
 from receiver.schemes.reuse1.grid import (
     PREFIX,
-    SIZE,
+    RADIANS_A_SYMBOL,
     SLOT_SYMBOLS,
     SUBCARRIERS,
-    SYMBOL_SAMPLES,
     Floats,
     Indices,
     phase_ramps,
@@ -26,8 +25,10 @@ from receiver.schemes.reuse1.preamble import Towers
 _RANK = 14
 _CHANGE_A_SYMBOL = 0.013  # of a gain, rms: Doppler and the error of the offset
 _FROM_MIDDLE = np.arange(SLOT_SYMBOLS) - (SLOT_SYMBOLS - 1) / 2
-_MAX_PASSES = 5
+_MAX_PASSES = 6
 _SETTLED_RAD = 0.01  # a symbol
+_SETTLED_NOISE = 0.8
+_MAX_CLOCK_OFFSET = 2e-4
 _MIN_SHARE = 1e-6  # of all the towers' power, for a tower's and the noise's
 
 
@@ -110,13 +111,14 @@ def lmmse(grid: Samples, pilots: Pilots, towers: Towers, derotated_by: float) ->
 
     A tower's gain is its phase ramp times a response that lies within the prefix and changes linearly over the slot.
     The preamble measured powers, offsets and noise in other bands, which fade differently, see a clock offset as a
-    carrier offset and have no inter-carrier interference. So each pass measures them again for the next.
+    carrier offset and have no inter-carrier interference. So each pass measures them again for the next, and the
+    clock offset with them.
     """
     for done in range(_MAX_PASSES):
         estimate = _lmmse_pass(pilots.pick(grid).ravel(), pilots, towers, derotated_by)
-        turn_rad = 2 * np.pi * abs(estimate.towers.cfos - towers.cfos).max()
-        towers = estimate.towers
-        if done and turn_rad < _SETTLED_RAD:
+        before, towers = towers, estimate.towers
+        step = abs(towers.cfos - before.cfos).max() + abs(towers.clock_offset - before.clock_offset) * SUBCARRIERS[-1]
+        if done and step * RADIANS_A_SYMBOL < _SETTLED_RAD and towers.noise > _SETTLED_NOISE * before.noise:
             break
     return estimate
 
@@ -125,26 +127,44 @@ def _lmmse_pass(seen: Samples, pilots: Pilots, towers: Towers, derotated_by: flo
     basis, count = delay_basis(), towers.numbers.size
     shapes = np.stack([np.ones(SLOT_SYMBOLS), _CHANGE_A_SYMBOL * _FROM_MIDDLE], axis=1)
     in_time = np.sqrt(towers.powers)[:, None, None] * phase_ramps(towers.cfos - derotated_by) * shapes
-    sent = pilots.values[towers.numbers][:, None] * in_time[:, pilots.symbols].transpose(0, 2, 1)[..., None]
-    rows = (sent[:, :, None] * basis[pilots.columns].T[:, None]).reshape(-1, seen.size)
-    loaded = scipy.linalg.blas.zherk(1, rows.T, trans=2) + towers.noise * np.eye(len(rows))
-    inverse_root, _ = scipy.linalg.lapack.ztrtri(scipy.linalg.cholesky(loaded, check_finite=False))
-    weights = inverse_root @ (inverse_root.conj().T @ (rows.conj() @ seen))
+    slip = phase_ramps(towers.clock_offset * SUBCARRIERS)[..., 0].T
+    slip /= slip[SLOT_SYMBOLS // 2]
+    sent = pilots.values[towers.numbers] * pilots.pick(slip)
+    rows = np.einsum("msk,mst->mtsk", sent, in_time[:, pilots.symbols])[:, :, None] * basis[pilots.columns].T[:, None]
+    weights, noise, share_fitted = _regress(rows.reshape(-1, seen.size), seen, towers.noise)
 
-    fitted = len(rows) - towers.noise * np.vdot(inverse_root, inverse_root).real  # degrees of freedom
-    noise = float(np.sum(abs(seen - weights @ rows) ** 2)) / (seen.size - fitted)
     both = weights.reshape(count, 2, _RANK) @ basis.T
     steady, change = both[:, 0], both[:, 1]
-    energies = (abs(steady) ** 2).sum(axis=1)
-    turns_rad = _CHANGE_A_SYMBOL * (steady.conj() * change).imag.sum(axis=1) / (energies + _MIN_SHARE)
-    floor = _MIN_SHARE * towers.powers.sum()
+    scales, floor = towers.powers[:, None], _MIN_SHARE * towers.powers.sum()
+    energies = scales * abs(steady) ** 2 + floor
+    cfo_steps, clock_step = _offset_steps(scales * _CHANGE_A_SYMBOL * (steady.conj() * change).imag, energies)
     refined = replace(
         towers,
-        powers=towers.powers * energies / SUBCARRIERS.size + noise * fitted / (count * seen.size) + floor,
-        cfos=towers.cfos + np.arctan(turns_rad) * SIZE / (2 * np.pi * SYMBOL_SAMPLES),
-        noise=max(noise * (1 + fitted / seen.size), floor),
+        powers=energies.mean(axis=1) + noise * share_fitted / count,
+        cfos=towers.cfos + cfo_steps,
+        clock_offset=float(np.clip(towers.clock_offset + clock_step, -_MAX_CLOCK_OFFSET, _MAX_CLOCK_OFFSET)),
+        noise=max(noise * (1 + share_fitted), floor),
     )
-    return Estimate(in_time @ both, refined)
+    return Estimate(slip * (in_time @ both), refined)
+
+
+def _regress(rows: Matrix, seen: Samples, ridge: float) -> tuple[Matrix, float, float]:
+    """The weights of the rows; the noise, from the residual; and the share of the degrees of freedom that they took."""
+    loaded = scipy.linalg.blas.zherk(1, rows.T, trans=2) + ridge * np.eye(len(rows))
+    inverse_root, _ = scipy.linalg.lapack.ztrtri(scipy.linalg.cholesky(loaded, check_finite=False))
+    weights = inverse_root @ (inverse_root.conj().T @ (rows.conj() @ seen))
+    share = float(len(rows) - ridge * np.vdot(inverse_root, inverse_root).real) / seen.size
+    return weights, float(np.mean(abs(seen - weights @ rows) ** 2)) / (1 - share), share
+
+
+def _offset_steps(weighted_turns: Floats, weights: Floats) -> tuple[Floats, float]:
+    """Fit each gain's turn in a symbol with a carrier offset for each tower and one clock offset for all."""
+    totals = weights.sum(axis=1)
+    centres = weights @ SUBCARRIERS / totals
+    distances = SUBCARRIERS - centres[:, None]
+    slope = np.sum(weighted_turns * distances) / np.sum(weights * distances**2)
+    turns = weighted_turns.sum(axis=1) / totals - slope * centres
+    return np.arctan(turns) / RADIANS_A_SYMBOL, float(slope) / RADIANS_A_SYMBOL
 
 
 @functools.cache

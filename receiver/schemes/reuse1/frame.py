@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.errors import require
-from receiver.constellation import CONSTELLATIONS, Bits, Modulation
+from receiver.constellation import CONSTELLATIONS, Bits, Constellation, Modulation
 from receiver.schemes.reuse1.derotate import Derotator
 from receiver.schemes.reuse1.detect import Detector, check_combinations
 from receiver.schemes.reuse1.grid import PLANNED_TOWERS, agreed_octets, to_samples
@@ -52,11 +52,15 @@ class Settings:
         require(0 <= self.served < PLANNED_TOWERS, f"tower must be from 0 to {PLANNED_TOWERS - 1}, not {self.tower}")
         require(1 <= self.slots <= MAX_SLOTS, f"slots must be from 1 to {MAX_SLOTS}, not {self.slots}")
         check_pilots(self.towers, self.pilot_spacing)
-        check_combinations(self.towers, CONSTELLATIONS[self.interferer_modulation])
+        others = [self.constellation(tower) for tower in range(PLANNED_TOWERS) if tower != self.served]
+        check_combinations(others[: self.towers - 1])
 
     @property
     def served(self) -> int:
         return self.tower or 0
+
+    def constellation(self, tower: int) -> Constellation:
+        return CONSTELLATIONS[self.interferer_modulation if tower else self.modulation]
 
 
 @dataclass(frozen=True)
@@ -73,8 +77,7 @@ class Format:
     def __init__(self, settings: Settings, tower: int) -> None:
         self.tower, self._num_slots = tower, settings.slots
         self.pilots = pilots_of(settings.pilots, settings.pilot_spacing)
-        constellation = CONSTELLATIONS[settings.interferer_modulation if tower else settings.modulation]
-        self.slot = slot_of(tower, constellation, self.pilots)
+        self.slot = slot_of(tower, settings.constellation(tower), self.pilots)
         self._scrambler = agreed_octets(f"scrambler {tower}", settings.slots * math.prod(self.slot.message_shape) // 8)
         self.payload_bytes = self._scrambler.size - _HEADER.size - _CRC_BYTES
 

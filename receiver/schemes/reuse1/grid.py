@@ -19,6 +19,8 @@ SLOT_SYMBOLS = 14
 SLOT_SAMPLES = SLOT_SYMBOLS * SYMBOL_SAMPLES
 SUBCARRIERS = np.arange(-120, 120)
 PLANNED_TOWERS = 8
+RADIANS_A_SYMBOL = 2 * np.pi * SYMBOL_SAMPLES / SIZE
+"""The turn that an offset of one subcarrier gives."""
 
 
 def to_samples(symbols: NDArray[np.complexfloating], subcarriers: Indices = SUBCARRIERS) -> Samples:
@@ -54,9 +56,9 @@ def responses(delays_samples: NDArray, subcarriers: NDArray = SUBCARRIERS) -> Ma
     return np.exp(-2j * np.pi / SIZE * np.outer(subcarriers, delays_samples))
 
 
-def phase_ramps(offsets: Floats) -> Matrix:
-    """How each residual offset turns the symbols of a slot, shape (num_towers, 14, 1): the C of (24)."""
-    return np.exp(2j * np.pi * SYMBOL_SAMPLES / SIZE * np.outer(offsets, np.arange(SLOT_SYMBOLS)))[..., None]
+def phase_ramps(offsets: NDArray[np.floating]) -> Matrix:
+    """How each residual offset turns the symbols of a slot, shape (num_offsets, 14, 1): the C of (24)."""
+    return np.exp(1j * RADIANS_A_SYMBOL * np.outer(offsets, np.arange(SLOT_SYMBOLS)))[..., None]
 
 
 def agreed_octets(purpose: str, count: int) -> NDArray[np.uint8]:

@@ -12,6 +12,7 @@ from captures.block import Samples
 from receiver.schemes.reuse1.grid import (
     PLANNED_TOWERS,
     PREFIX,
+    RADIANS_A_SYMBOL,
     SIZE,
     SUBCARRIERS,
     SYMBOL_SAMPLES,
@@ -44,6 +45,7 @@ class Towers:
     Attributes:
         delays_samples: Of each tower's strongest path, after the start of the receiver's window.
         noise: The power of the noise on a subcarrier.
+        clock_offset: How much faster the towers' sample clock runs than the receiver's. The preamble cannot tell.
     """
 
     numbers: Indices
@@ -51,10 +53,11 @@ class Towers:
     cfos: Floats
     delays_samples: Floats
     noise: float
+    clock_offset: float = 0.0
 
     def select(self, indices: Indices) -> "Towers":
         powers, cfos, delays = (array[indices] for array in (self.powers, self.cfos, self.delays_samples))
-        return Towers(self.numbers[indices], powers, cfos, delays, self.noise)
+        return Towers(self.numbers[indices], powers, cfos, delays, self.noise, self.clock_offset)
 
     def strongest(self, count: int, first: int | None = None) -> "Towers":
         """At most `count` towers by falling power, but with tower number `first` ahead of all."""
@@ -109,7 +112,7 @@ def analyse(samples: Samples, start: int, cfo: float) -> Lock | None:
     change = despread[1, present] - despread[0, present] * np.exp(1j * turns)[:, None]
     powers = (energies - floors)[present] / SUBCARRIERS.size
     noise = max(float(np.mean(abs(change) ** 2)) / 2, _MIN_NOISE * powers.sum())
-    cfos = cfo + turns * SIZE / (2 * np.pi * SYMBOL_SAMPLES)
+    cfos = cfo + turns / RADIANS_A_SYMBOL
     towers = Towers(present, powers, cfos, near[inside[present].argmax(axis=1)].astype(np.float64), noise)
     profile = inside[present].sum(axis=0)
     return Lock(start, towers).moved(int(near[np.argmax(profile >= _FIRST_PATH * profile.max())]) - _LEAD_SAMPLES)

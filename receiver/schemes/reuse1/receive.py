@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from captures.block import Samples
-from receiver.constellation import CONSTELLATIONS, Bits
+from receiver.constellation import Bits
 from receiver.contract import Frame, Step, Wanted, Window
 from receiver.schemes.reuse1 import acquire
 from receiver.schemes.reuse1.derotate import derotation
@@ -18,8 +18,8 @@ from receiver.schemes.reuse1.preamble import PREAMBLE_SAMPLES, Lock, Towers
 from receiver.score import to_db
 
 _SHOWN_SYMBOL = 6  # of each slot, which has no pilots: it gives the EVM and the constellation plot
-_SLOPE_SUBCARRIERS = 60
-_MAX_SLIP_SAMPLES = 3  # in a slot: sample clocks 100 ppm apart
+_MAX_DEROTATIONS = 3
+_HARMLESS_CFO = 0.003  # its inter-carrier interference is 45 dB down
 
 
 @dataclass
@@ -38,15 +38,12 @@ class _Progress:
     symbols: list[Samples] = field(default_factory=list)
     error_energy: float = 0.0
     signal_energy: float = 0.0
-    last_gains: np.ndarray | None = None
-    last_start: int = 0
 
 
 class Reuse1Receiver:
     def __init__(self, settings: Settings, layout: Format) -> None:
         self._settings, self._layout = settings, layout
         self._estimate = lmmse if settings.estimator == "lmmse" else jmls
-        self._interferers = CONSTELLATIONS[settings.interferer_modulation]
         self._progress: _Progress | None = None
 
     def step(self, window: Window) -> Step:
@@ -80,20 +77,33 @@ class Reuse1Receiver:
         return Step(samples.size if window.final else max(samples.size - 2 * PREAMBLE_SAMPLES, 0))
 
     def _take_slot(self, progress: _Progress, samples: Samples, first_index: int) -> None:
-        towers, start, slot = progress.history[-1], round(progress.position), self._layout.slot
-        derotated_by = float(derotation(self._settings.derotator, towers.cfos, towers.powers))
-        grid = to_symbols(samples, start - first_index, SLOT_SYMBOLS, derotated_by)
-        estimate = self._estimate(grid, self._layout.pilots, towers, derotated_by)
+        slot = self._layout.slot
+        grid, estimate = self._demodulate(samples, round(progress.position) - first_index, progress.history[-1])
         progress.history.append(estimate.towers)
-        progress.position += SLOT_SAMPLES + _slip_samples(progress, estimate, start)
-        progress.last_gains, progress.last_start = estimate.gains[:, _SHOWN_SYMBOL], start
-        progress.messages.append(slot.decode(grid, estimate, self._interferers, self._settings.detector))
+        progress.position += SLOT_SAMPLES / (1 + estimate.towers.clock_offset)
+        interferers = [self._settings.constellation(tower) for tower in estimate.towers.numbers[1:]]
+        progress.messages.append(slot.decode(grid, estimate, interferers, self._settings.detector))
 
-        gains, decided = progress.last_gains, slot.grid(progress.messages[-1])[_SHOWN_SYMBOL]
-        alone = without_interferers(grid[_SHOWN_SYMBOL], gains, decided, [self._interferers] * (len(gains) - 1))
+        gains, decided = estimate.gains[:, _SHOWN_SYMBOL], slot.grid(progress.messages[-1])[_SHOWN_SYMBOL]
+        alone = without_interferers(grid[_SHOWN_SYMBOL], gains, decided, interferers)
         progress.error_energy += float(np.sum(abs(alone - gains[0] * decided) ** 2))
         progress.signal_energy += float(np.sum(abs(gains[0]) ** 2))
         progress.symbols.append(np.divide(alone, gains[0], out=np.zeros_like(alone), where=gains[0] != 0))
+
+    def _demodulate(self, samples: Samples, start: int, towers: Towers) -> tuple[Samples, Estimate]:
+        """A slot's grid and gains; taken again if its pilots show that the derotator was off."""
+        derotated_by = self._derotation(towers)
+        for _ in range(_MAX_DEROTATIONS):
+            grid = to_symbols(samples, start, SLOT_SYMBOLS, derotated_by)
+            estimate = self._estimate(grid, self._layout.pilots, towers, derotated_by)
+            towers, used = estimate.towers, derotated_by
+            derotated_by = self._derotation(towers)
+            if abs(derotated_by - used) < _HARMLESS_CFO:
+                break
+        return grid, estimate
+
+    def _derotation(self, towers: Towers) -> float:
+        return float(derotation(self._settings.derotator, towers.cfos, towers.powers))
 
     def _frame(self, progress: _Progress) -> Frame:
         contents = self._layout.parse(progress.messages) if progress.messages else Contents(b"", None)
@@ -115,16 +125,6 @@ class Reuse1Receiver:
 def _unknown(window: Window, count: int, frame: Frame | None) -> Step:
     """Consume samples that the DC tracker must not learn from, since the towers use the subcarrier at DC."""
     return Step(count, frame, Wanted(np.zeros((len(window.samples), count), np.complex64), np.zeros(count, np.float32)))
-
-
-def _slip_samples(progress: _Progress, estimate: Estimate, start: int) -> float:
-    """How much longer than a slot the last one took, from the change in the slope of the channels' phase."""
-    if progress.last_gains is None:
-        return 0.0
-    change = estimate.gains[:, _SHOWN_SYMBOL] * progress.last_gains.conj()
-    slope_rad = np.angle(np.vdot(change[:, :-_SLOPE_SUBCARRIERS], change[:, _SLOPE_SUBCARRIERS:])) / _SLOPE_SUBCARRIERS
-    slip = start - progress.last_start - SLOT_SAMPLES - slope_rad * SIZE / (2 * np.pi)
-    return float(np.clip(slip, -_MAX_SLIP_SAMPLES, _MAX_SLIP_SAMPLES))
 
 
 def _listed(progress: _Progress) -> list[dict[str, Any]]:

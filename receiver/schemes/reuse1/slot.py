@@ -1,6 +1,7 @@
 """One tower's slot: a codeword for every two bits of its constellation, interleaved around the pilots."""
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from receiver.schemes.reuse1.estimate import Estimate
 from receiver.schemes.reuse1.grid import agreed_octets
 from receiver.schemes.reuse1.pilots import Pilots
 
-_MAX_RATIO = 20  # so that the code can overrule a subcarrier under a spur
+_MAX_OVER_MEAN = 1.5  # no bit is more certain than this, so that the code can overrule a subcarrier under a spur
 
 
 class Slot:
@@ -22,7 +23,7 @@ class Slot:
     """
 
     def __init__(self, tower: int, constellation: Constellation, pilots: Pilots) -> None:
-        self.tower, self.constellation, self._pilots = tower, constellation, pilots
+        self.tower, self._constellation, self._pilots = tower, constellation, pilots
         self.message_shape = (constellation.bits_per_symbol // 2, int(pilots.is_data.sum()))
         self._code = Code(self.message_shape[1])
         num_bits = self.message_shape[0] * self._code.coded_bits
@@ -32,17 +33,20 @@ class Slot:
         """Shape `message_shape` to (14, 240)."""
         pilots = self._pilots
         grid = np.empty(pilots.is_data.shape, np.complex64)
-        grid[pilots.is_data] = self.constellation.map(self._code.encode(messages).ravel()[self._order])
+        grid[pilots.is_data] = self._constellation.map(self._code.encode(messages).ravel()[self._order])
         grid[pilots.symbols[:, None], pilots.columns] = pilots.values[self.tower]
         return grid
 
-    def decode(self, grid: Samples, estimate: Estimate, interferers: Constellation, detector: Detector) -> Bits:
+    def decode(
+        self, grid: Samples, estimate: Estimate, interferers: Sequence[Constellation], detector: Detector
+    ) -> Bits:
         """The messages in a received grid, with this tower first in the estimate."""
         data = self._pilots.is_data
-        constellations = [self.constellation] + [interferers] * (len(estimate.gains) - 1)
+        constellations = [self._constellation, *interferers]
         ratios = joint_ratios(grid[data], estimate.gains[:, data], estimate.towers.noise, constellations, detector)
+        limit = _MAX_OVER_MEAN * float(abs(ratios).mean())
         ordered = np.empty_like(ratios)
-        ordered[self._order] = ratios.clip(-_MAX_RATIO, _MAX_RATIO)
+        ordered[self._order] = ratios.clip(-limit, limit)
         return self._code.decode(ordered.reshape(self.message_shape[0], -1)).bits
 
 
