@@ -26,7 +26,7 @@ MAX_CREDIT_BYTES = 1 << 32
 MESSAGE_COST_BYTES = 1 << 13  # ZeroMQ may hold a receive buffer of this size for the smallest message.
 
 HEARTBEAT_INTERVAL_MS = 500
-HEARTBEAT_TIMEOUT_MS = 3500
+HEARTBEAT_TIMEOUT_MS = 2500
 
 Frames = list[Any]
 T = TypeVar("T")

@@ -32,7 +32,7 @@ from drivers.protocol import Message, ProtocolError
 from drivers.radio import Radio, RadioError
 from drivers.registry import open_radios
 
-log = logging.getLogger("drivers.server")
+log = logging.getLogger("testbed.server")
 
 _FLOW = ("credit", "block", "end")
 _TICK_S = 0.1
@@ -133,7 +133,7 @@ class Server:
             return
         if message.name not in ("open", "attach", "load", "start", "stop", "close", *_FLOW):
             raise ProtocolError(f"there is no message of the type {message.name!r:.40}")
-        if message.name not in _FLOW and self._jobs.qsize() > _MAX_WAITING_REQUESTS:
+        if message.name not in _FLOW and self._jobs.qsize() >= _MAX_WAITING_REQUESTS:
             raise RadioError("the radio is not keeping up with requests; wait for each reply")
         if message.name == "open":
             self._admit(peer)

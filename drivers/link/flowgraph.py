@@ -18,7 +18,7 @@ from drivers import protocol
 from drivers.link.address import Address
 from drivers.radio import EndOfStreamError, Radio, RadioError
 
-log = logging.getLogger(__name__)
+log = logging.getLogger("testbed.flowgraph")
 
 _WAIT_MS = 100
 _QUEUE_MESSAGES = 16

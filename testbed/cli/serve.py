@@ -1,6 +1,5 @@
 """`testbed serve`: offer a radio over ZeroMQ."""
 
-import logging
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -43,9 +42,6 @@ def command(
     def announce(address: str) -> None:
         click.echo(f"Serving {radio} at {address}")
 
-    log = logging.getLogger("drivers")
-    log.handlers = [logging.StreamHandler()]
-    log.setLevel(logging.INFO)
     settings = load(settings_file, assignments)
     if to_gnuradio:
         require(
