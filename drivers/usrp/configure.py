@@ -162,14 +162,18 @@ def _choose_references(usrp: Any, settings: Settings) -> dict[str, str]:
     if settings.time_source:
         _require_choice("time_source", settings.time_source, usrp.get_time_sources(0))
         usrp.set_time_source(settings.time_source)
+    actual = {}
+    for key in ("clock_source", "time_source"):
+        with suppress(RuntimeError):  # Not every USRP can say.
+            actual[key] = getattr(usrp, f"get_{key}")(0)
+    source = actual.get("clock_source", "internal")
     for board in range(usrp.get_num_mboards()):
-        source = usrp.get_clock_source(board)
         if source != "internal" and "ref_locked" in usrp.get_mboard_sensor_names(board):
             _await_lock(
                 partial(usrp.get_mboard_sensor, "ref_locked", board),
                 f"the USRP does not lock to its {source} reference; connect 10 MHz, or set clock_source=internal",
             )
-    return {"clock_source": usrp.get_clock_source(0), "time_source": usrp.get_time_source(0)}
+    return actual
 
 
 def _common_rate_hz(sides: list[_Side], asked_hz: float) -> float:

@@ -41,7 +41,7 @@ except Exception as error:
 print("REPORT", json.dumps(report))
 """
 _INSTALL = {
-    "win32": "install UHD with Ettus's installer, then `pip install uhd` of the same version under Python 3.12 or later",
+    "win32": "run Ettus's UHD installer, then `pip install uhd` of the same version under Python 3.12 or later",
     "darwin": "install UHD with its Python API and pyzmq (`conda install -c conda-forge uhd pyzmq`)",
 }.get(sys.platform, "install UHD's Python API and pyzmq (`sudo apt install python3-uhd python3-zmq`)")
 _NAME_IT = f"if another Python has them, set {PYTHON_VARIABLE} to its path"
