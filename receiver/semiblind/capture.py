@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import starmap
 
 from receiver.semiblind import stages, survey
 from receiver.semiblind.layout import Layout
@@ -12,6 +13,8 @@ MIN_CFO = 0.2
 
 _MIN_CONTRAST = 10  # noise alone reaches it in about one frame of a million
 _READABLE = 0.2  # error power; decisions on noise leave over 0.35
+_CLEAN = 0.05  # error power at which no other start is tried
+_SAME_CFO = 0.1  # subcarriers; the nearest wrong offset is at least 1/6 away
 _CLEAR_OF_DC = 0.5  # subcarriers; what is left of the own pilot is a tone at 0
 
 
@@ -20,15 +23,19 @@ class Decoded:
     """
     Attributes:
         blind: Whether it began with the paper's first stage, and not with a fit to the own transmission.
+        readable: Whether its symbols look like QPSK, at the CFO that the pilot's tone shows. They look so at wrong
+            offsets too: a whole subcarrier away, or a quarter turn a symbol.
     """
 
     layout: Layout
     estimate: Estimate
     blind: bool
+    readable: bool
 
-    @property
-    def readable(self) -> bool:
-        return self.estimate.error_power < _READABLE
+    def beats(self, earlier: "Decoded") -> bool:
+        if self.readable != earlier.readable:
+            return self.readable
+        return self.estimate.error_power < earlier.estimate.error_power / 2
 
 
 def decode(frames: Frames, next_round: Round, rounds: int) -> Decoded | None:
@@ -36,13 +43,16 @@ def decode(frames: Frames, next_round: Round, rounds: int) -> Decoded | None:
     tone = survey.find_tone(frames)
     if tone.contrast < _MIN_CONTRAST:
         return None
-    tries = []
-    for model, first, blind in _first_stages(frames, tone.cfo):
+
+    def finish(model: Frames, first: Estimate, blind: bool) -> Decoded:
         *_, estimate = stages.iterate(model, first, next_round, rounds)
-        tries.append(Decoded(model.layout, estimate, blind))
-        if tries[-1].readable:
-            break
-    best = min(tries, key=lambda decoded: decoded.estimate.error_power)
+        miss = model.layout.wrapped(estimate.final_cfo(model.layout) - tone.cfo)[0]
+        return Decoded(model.layout, estimate, blind, bool(estimate.error_power < _READABLE and abs(miss) < _SAME_CFO))
+
+    tries = starmap(finish, _first_stages(frames, tone.cfo))
+    best = next(tries)
+    while not (best.readable and best.estimate.error_power < _CLEAN) and (other := next(tries, None)):
+        best = other if other.beats(best) else best
     if abs(tone.cfo) > _CLEAR_OF_DC:
         return best
     is_far_end = best.readable and not survey.is_own_echo(best.estimate.far_samples(best.layout), frames.own)

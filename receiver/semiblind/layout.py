@@ -77,8 +77,8 @@ class Layout(ABC):
         """
 
     @abstractmethod
-    def body(self, sent: Matrix) -> Matrix:
-        """The input of the DFT from estimates of the sent samples, shape (..., sent_samples) to (..., subcarriers)."""
+    def body(self, sent: Matrix, wanted: Matrix) -> Matrix:
+        """The DFT's input from samples equalised with the taps `wanted`: (..., sent_samples) to (..., subcarriers)."""
 
     @abstractmethod
     def circular(self, y: Matrix) -> Matrix:

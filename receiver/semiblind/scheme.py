@@ -18,6 +18,7 @@ class SemiBlindScheme:
     """The frame is the paper's, with no header and no check. A short payload is filled up with zeros."""
 
     full_duplex = True
+    needs_own = True
     tx_channels = 1
 
     def __init__(self, name: str, layout: Layout, next_round: Round, rounds: int, paper_antennas: int) -> None:

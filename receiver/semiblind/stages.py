@@ -154,7 +154,7 @@ def detect(layout: Layout, equalised: Matrix, channels: Channels, cfo: Reals, pi
     """Take the CFO out of the equalised samples, and turn them into symbols."""
     phases_rad = layout.symbol_phases(cfo)
     sent = equalised * layout.rotation(-cfo, -phases_rad)[..., : layout.sent_samples]
-    grid = scipy.fft.fft(layout.body(sent), norm="ortho")
+    grid = scipy.fft.fft(layout.body(sent, channels.wanted), norm="ortho")
     if layout.phase == "tracked":
         drift_rad = track_phase(grid, layout.pilot if pilot is None else pilot)
         grid, phases_rad = grid * np.exp(-1j * drift_rad)[..., None], phases_rad + drift_rad

@@ -2,10 +2,11 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 
 from receiver import ofdm
 from receiver.linear import Matrix
-from receiver.semiblind.layout import Layout
+from receiver.semiblind.layout import Layout, Reals
 
 
 class PrefixLayout(Layout):
@@ -24,9 +25,10 @@ class PrefixLayout(Layout):
         """(5): windows too short to hold a sample and its copy in the prefix, so that their inputs have full rank."""
         return sliding_window_view(y[..., self.first_row :], self.subcarriers - self.first_row, axis=-1)
 
-    def body(self, sent: Matrix) -> Matrix:
+    def body(self, sent: Matrix, wanted: Matrix) -> Matrix:
         """(26): the prefix is averaged into the samples that it repeats."""
-        return self.average_prefix(sent, 0)
+        weights = self.trust(wanted, self.symbol_samples)
+        return self.average_prefix(sent * weights, 0) / self.average_prefix(weights, 0)
 
     def circular(self, y: Matrix) -> Matrix:
         return y[..., self.guard :]
@@ -36,9 +38,20 @@ class PrefixLayout(Layout):
         frame[..., -1, self.subcarriers + kept :] = frame[..., -1, kept : self.guard]
         return frame
 
-    def average_prefix(self, samples: Matrix, first: int) -> Matrix:
+    def average_prefix(self, samples: NDArray, first: int) -> NDArray:
         """Each symbol's body, with its prefix from sample `first` on averaged in."""
         body = samples[..., self.guard :].copy()
         repeated = body[..., self.subcarriers - self.guard + first :]
         repeated[...] = (repeated + samples[..., first : self.guard]) / 2
         return body
+
+    def trust(self, wanted: Matrix, count: int) -> Reals:
+        """Weights for `count` samples that were equalised together, shape (frames, 1, count). As printed, all are 1.
+
+        Those at either end are heard through only some of the taps, and are mere noise if these are weak. On captures,
+        where a channel may be shorter than `taps`, each counts by the energy that it is heard with.
+        """
+        if self.phase != "tracked":
+            return np.ones((len(wanted), 1, count))
+        rows = np.arange(self.taps)[:, None] + np.arange(count)
+        return (abs(wanted) ** 2).sum(axis=1, keepdims=True) @ ((rows >= self.first_row) & (rows < count)) + 1e-100

@@ -24,7 +24,7 @@ class PaddedLayout(Layout):
         """A whole symbol: the padding keeps all of its echoes in, and those of the others out."""
         return y[..., None, :]
 
-    def body(self, sent: Matrix) -> Matrix:
+    def body(self, sent: Matrix, wanted: Matrix) -> Matrix:
         return sent
 
     def circular(self, y: Matrix) -> Matrix:
