@@ -1,0 +1,97 @@
+"""The receiver of a stream of frames."""
+
+import numpy as np
+
+from captures.block import Samples
+from receiver.contract import Frame, Step, Wanted, Window
+from receiver.schemes.ijep.decode import Decoded, decode, is_whole_frame
+from receiver.schemes.ijep.detect import Detection
+from receiver.schemes.ijep.frame import Format, whiten
+from receiver.schemes.ijep.sync import Lock, Synchroniser
+from receiver.score import to_db
+
+
+class IjepReceiver:
+    """Works on the window behind a margin of samples already consumed, since a frame's timing is only approximate."""
+
+    def __init__(self, layout: Format, taps: int, rounds: int, passes: int) -> None:
+        self._layout, self._rounds, self._passes = layout, rounds, passes
+        self._synchroniser = Synchroniser(layout, taps)
+        self._margin = layout.symbol_samples
+        self._slack = taps + layout.prefix
+        self._span = layout.frame_samples + self._margin + self._synchroniser.reach
+        self._history: Samples | None = None
+
+    def step(self, window: Window) -> Step:
+        count = min(window.received.shape[1], self._span)
+        if count < self._span and not window.final:
+            return Step(0)
+        # The pipeline's DC tracker would eat into the subcarrier at DC, which carries data here.
+        fresh = window.received[:, :count] - window.interference[:, :count]
+        idle = np.broadcast_to(fresh.mean(axis=1, keepdims=True), (len(fresh), self._span))
+        history = idle[:, : self._margin] if self._history is None else self._history
+        samples = np.concatenate([history, fresh, idle[:, count:]], axis=1)
+        step = self._first_verdict(samples, self._margin + count, window.first_index - self._margin)
+        self._history = samples[:, step.consumed : step.consumed + self._margin]
+        return step
+
+    def _first_verdict(self, samples: Samples, end: int, origin: int) -> Step:
+        """Indices count from the start of the margin, which has the stream index `origin`. Padding follows `end`."""
+        margin, length = self._margin, self._layout.frame_samples
+        searched = min(end, samples.shape[1] - self._synchroniser.reach)
+        candidate = None
+        for lock in self._synchroniser.locks(samples, 0, self._next_frame_guard(searched)):
+            if lock.start > 2 * margin and (candidate is None or self._cuts(lock, candidate)):
+                return Step(min(lock.start, end) - margin)
+            if lock.start <= 2 * margin and self._is_whole(samples, lock, end):
+                candidate = lock
+        if candidate is None:
+            return Step(self._next_frame_guard(searched) - margin)
+        stop = min(candidate.start + length, end)
+        decoded = decode(self._layout, samples[:, candidate.start :][:, :length], candidate, self._rounds, self._passes)
+        frame = self._frame(decoded, origin + candidate.start)
+        return Step(stop - margin, frame, _wanted(decoded.wanted, candidate.start - margin, stop - margin))
+
+    def _next_frame_guard(self, searched: int) -> int:
+        """Search no further than a frame at the window's start would last, to spare examining its successor twice."""
+        return min(searched, self._margin + self._layout.frame_samples - self._layout.subcarriers // 2)
+
+    def _cuts(self, later: Lock, earlier: Lock) -> bool:
+        return later.start < earlier.start + self._layout.frame_samples - self._layout.subcarriers // 2
+
+    def _is_whole(self, samples: Samples, lock: Lock, end: int) -> bool:
+        stop = lock.start + self._layout.frame_samples
+        is_inside = lock.start >= 0 and stop <= end + self._slack
+        return is_inside and is_whole_frame(self._layout, samples[:, lock.start : stop], lock)
+
+    def _frame(self, decoded: Decoded, start: int) -> Frame:
+        layout, decisions = self._layout, decoded.detection.symbols
+        equalised = _equalise(decoded.detection, decoded.noise_power)
+        return Frame(
+            start=max(start, 0),
+            end=start + layout.frame_samples,
+            payload=np.packbits(whiten(layout.decide(decisions))).tobytes(),
+            ok=None,
+            sequence=None,
+            cfo=decoded.cfo / layout.subcarriers,
+            evm_db=to_db(float(np.mean(abs(equalised - decisions) ** 2))),
+            symbols=equalised.ravel(),
+            details={"snr_db": to_db(float(np.mean(abs(decoded.wanted) ** 2))) - to_db(decoded.noise_power)},
+        )
+
+
+def _equalise(detection: Detection, noise_power: float) -> Samples:
+    """Linear MMSE estimates, for display only: ML detection has no equalised symbols."""
+    response = detection.response.astype(np.complex128)
+    matched = response.conj().swapaxes(1, 2)
+    gram = matched @ response
+    gram += (noise_power + 1e-9 * abs(gram).max()) * np.eye(gram.shape[-1])
+    return np.linalg.solve(gram, matched @ detection.spectra.transpose(2, 0, 1)).transpose(1, 2, 0).astype(np.complex64)
+
+
+def _wanted(frame: Samples, start: int, count: int) -> Wanted:
+    """The frame's reconstruction, placed at `start` among `count` samples."""
+    samples, known = np.zeros((len(frame), count), np.complex64), np.zeros(count, np.float32)
+    first = max(start, 0)
+    samples[:, first:], known[first:] = frame[:, first - start : count - start], 1
+    return Wanted(samples, known)

@@ -1,0 +1,91 @@
+"""The `ijep` link as the pipeline and the commands see it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from captures.block import Samples
+from captures.errors import require
+from receiver.constellation import Modulation
+from receiver.contract import TX_RMS, Node, Receiver
+from receiver.schemes.ijep.frame import Format, whiten
+from receiver.schemes.ijep.receive import IjepReceiver
+
+
+@dataclass(frozen=True)
+class Settings:
+    """
+    Attributes:
+        taps: A bound on the channel's length; None takes one that suits the subcarriers and antennas.
+        data_rounds: Of interference cancellation in each data symbol.
+        passes: The most times that a frame is decided again, with a channel fitted to its decisions.
+    """
+
+    subcarriers: int = 64
+    prefix: int = 2
+    tx_antennas: int = 2
+    modulation: Modulation = "16qam"
+    data_symbols: int = 20
+    guard_subcarriers: int = 0
+    taps: int | None = None
+    data_rounds: int = 3
+    passes: int = 6
+
+    def __post_init__(self) -> None:
+        layout = self.layout()
+        layout.check_taps("taps", self.channel_bound)
+        for key, low, high in (
+            ("prefix", 0, self.subcarriers // 4),
+            ("data_symbols", 2, 200),
+            ("data_rounds", 0, 20),
+            ("passes", 0, 20),
+        ):
+            require(low <= getattr(self, key) <= high, f"{key} must be from {low} to {high}, not {getattr(self, key)}")
+        require(layout.num_bits % 8 == 0, "these settings make a frame of part of a byte; make data_symbols even")
+
+    @property
+    def channel_bound(self) -> int:
+        """By default about a third of the preamble's samples go to unknown taps."""
+        unknowns = max(12, 5 * self.subcarriers // 16)
+        return unknowns // self.tx_antennas if self.taps is None else self.taps
+
+    def layout(self) -> Format:
+        return Format(
+            self.subcarriers, self.prefix, self.tx_antennas, self.modulation, self.data_symbols, self.guard_subcarriers
+        )
+
+
+class Scheme:
+    """One node sends and the other listens, so both use the same frame. It carries no length, number or check."""
+
+    name = "ijep"
+    full_duplex = False
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._layout = settings, settings.layout()
+        self.tx_channels = self.rx_channels = settings.tx_antennas
+        self.payload_bytes = self._layout.num_bits // 8
+        self.frame_samples = self._layout.frame_samples
+        self.emulated_settings: dict[str, Any] = {
+            "far_snr_db": 35.0,
+            "far_taps": min(6, settings.channel_bound),
+            "far_rice_db": None,
+            "far_decay_db": 11.0,
+            "far_aligned": True,
+            "cfo_hz": 12.5e3,
+        }
+
+    def modulate(self, payload: bytes, sequence: int, sender: Node) -> Samples:
+        """A short payload is filled up with zero bytes."""
+        bits = np.unpackbits(np.frombuffer(payload.ljust(self.payload_bytes, b"\0"), np.uint8))
+        samples = self._layout.modulate(self._layout.map(whiten(bits)))
+        return (TX_RMS * np.sqrt(self.tx_channels) * samples).astype(np.complex64)
+
+    def receiver(self, sender: Node, num_channels: int) -> Receiver:
+        require(
+            num_channels >= self.rx_channels,
+            f"ijep needs {self.rx_channels} receive channels, one for each transmit antenna, and got {num_channels}",
+        )
+        settings = self._settings
+        return IjepReceiver(self._layout, settings.channel_bound, settings.data_rounds, settings.passes)

@@ -1,0 +1,244 @@
+"""The study of IJEP: the paper's figures 3 and 4, and what our additions gain."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from captures.errors import require
+from receiver.constellation import Bits, Modulation
+from receiver.linear import Matrix
+from receiver.ofdm import Signal
+from receiver.schemes.ijep import estimate
+from receiver.schemes.ijep.detect import Tracker, detect
+from receiver.schemes.ijep.estimate import Estimate
+from receiver.schemes.ijep.frame import Format, Pilots
+from testbed.studies.contract import Figure, Metric, Outcomes, Study
+
+METHODS = {
+    "ijep-1": "IJEP, 1 round",
+    "ijep-2": "IJEP, 2 rounds",
+    "ijep-5": "IJEP, 5 rounds",
+    "half": "Half preamble",
+    "uncancelled": "Uncancelled",
+    "sufficient": "Sufficient prefix",
+    "exact": "Exact one-shot",
+    "trimmed": "Trimmed one-shot",
+    "erasure": "IJEP, erasure pass",
+    "crb": "CRB, whole preamble",
+    "crb-half": "CRB, half preamble",
+}
+_IJEP_ROUNDS = {"ijep-1": 1, "ijep-2": 2, "ijep-5": 5, "erasure": 5}
+_BOUNDS = {"crb": estimate.whole_preamble, "crb-half": estimate.half_preamble}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """One point. docs/ijep.md describes each setting."""
+
+    snr_db: float = 30.0
+    cfo_subcarriers: float = 0.4
+    subcarriers: int = 64
+    prefix: int = 2
+    taps: int = 6
+    assumed_taps: int | None = None
+    decay_taps: float = 2.0
+    tx_antennas: int = 2
+    rx_antennas: int = 2
+    modulation: Modulation = "16qam"
+    data_symbols: int = 20
+    data_rounds: int = 3
+    pilots: Pilots = "pn"
+    before: Literal["silence", "known", "unknown"] = "silence"
+    phase: Literal["tracked", "untracked", "restarted"] = "tracked"
+
+    def __post_init__(self) -> None:
+        self.layout().check_taps("taps", self.taps)
+        if self.assumed_taps is not None:
+            self.layout().check_taps("assumed_taps", self.assumed_taps)
+        for key, low, high in (
+            ("snr_db", -50, 300),
+            ("cfo_subcarriers", -1, 1),
+            ("decay_taps", 0.01, 1e6),
+            ("rx_antennas", 1, 16),
+            ("data_rounds", 0, 20),
+        ):
+            require(low <= getattr(self, key) <= high, f"{key} must be from {low} to {high}, not {getattr(self, key)}")
+
+    @property
+    def noise_power(self) -> float:
+        return 10 ** (-self.snr_db / 10)
+
+    def layout(self) -> Format:
+        return Format(
+            self.subcarriers, self.prefix, self.tx_antennas, self.modulation, self.data_symbols, pilots=self.pilots
+        )
+
+    def sufficient_layout(self) -> Format:
+        return dataclasses.replace(self.layout(), prefix=max(self.prefix, self.taps - 1))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """All that is random in a batch of frames, shared by every method.
+
+    Attributes:
+        before: The samples sent ahead of the frame, shape (count, tx_antennas, subcarriers).
+        noise: Shape (count, rx_antennas, symbols, samples of a symbol with a sufficient prefix).
+    """
+
+    channel: Matrix
+    before: Matrix
+    bits: Bits
+    noise: Matrix
+
+
+@dataclass(frozen=True)
+class Reception:
+    """
+    Attributes:
+        radians: The phase that an offset of one subcarrier gives each sample.
+    """
+
+    layout: Format
+    samples: Matrix
+    radians: NDArray[np.float64]
+
+
+def simulate(settings: Settings, methods: Sequence[str], rng: np.random.Generator, count: int) -> Outcomes:
+    draws = _draw(settings, rng, count)
+    short = _receive(settings, settings.layout(), draws)
+    known_before = draws.before if settings.before == "known" else np.zeros(draws.before.shape[1:], np.complex128)
+    outcomes: dict[str, dict[str, Any]] = {}
+    for method in methods:
+        if method in _BOUNDS:
+            cfo, channel = _BOUNDS[method](short.layout, settings.taps).bound(draws.channel, settings.noise_power)
+            outcomes[method] = {"cfo_mse": cfo, "channel_mse": channel}
+            continue
+        reception = _receive(settings, settings.sufficient_layout(), draws) if method == "sufficient" else short
+        found = _estimate(method, reception, settings.assumed_taps or settings.taps, known_before)
+        outcomes[method] = {
+            "cfo_mse": (found.cfo - settings.cfo_subcarriers) ** 2,
+            "channel_mse": _squared_error(found.channel, draws.channel),
+        }
+        if settings.data_symbols:
+            outcomes[method]["ber"] = np.mean(_decide(method, settings, reception, found) != draws.bits, axis=1)
+    return outcomes
+
+
+def _draw(settings: Settings, rng: np.random.Generator, count: int) -> Draws:
+    def gaussian(*shape: int) -> Matrix:
+        return rng.standard_normal((count, *shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
+
+    layout = settings.sufficient_layout()
+    profile = np.exp(-np.arange(settings.taps) / settings.decay_taps)
+    channel = gaussian(settings.rx_antennas, settings.tx_antennas, settings.taps) * np.sqrt(profile / profile.sum())
+    earlier = rng.choice(layout.constellation.points, (count, settings.tx_antennas, settings.subcarriers))
+    before = scipy.fft.ifft(earlier.astype(np.complex128), norm="ortho") * layout.data_amplitude
+    bits = rng.integers(0, 2, (count, layout.num_bits), np.uint8)
+    noise = gaussian(settings.rx_antennas, 1 + settings.data_symbols, layout.symbol_samples)
+    return Draws(channel, before * (settings.before != "silence"), bits, noise * np.sqrt(settings.noise_power))
+
+
+def _receive(settings: Settings, layout: Format, draws: Draws) -> Reception:
+    """The true convolution of the whole stream, which assumes nothing of the receivers' model of the interference."""
+    count, size = len(draws.bits), layout.frame_samples
+    data = layout.map(draws.bits) if draws.bits.size else np.zeros((count, *layout.data_shape))
+    sent = np.concatenate([draws.before, layout.modulate(data.astype(np.complex128))], axis=-1)
+    first = settings.subcarriers
+    heard = sum(draws.channel[..., tap] @ sent[..., first - tap : first - tap + size] for tap in range(settings.taps))
+    times = np.arange(size) % (layout.symbol_samples if settings.phase == "restarted" else size) - layout.prefix
+    radians = 2 * np.pi * times / settings.subcarriers
+    noise = draws.noise[..., -layout.symbol_samples :].reshape(count, settings.rx_antennas, size)
+    return Reception(layout, heard * np.exp(1j * settings.cfo_subcarriers * radians) + noise, radians)
+
+
+def _estimate(method: str, reception: Reception, taps: int, before: Signal) -> Estimate:
+    layout, samples = reception.layout, reception.samples
+    if method in _IJEP_ROUNDS:
+        return estimate.ijep(layout, taps, samples, before, _IJEP_ROUNDS[method])
+    if method == "exact":
+        return estimate.exact(layout, taps, before).estimate(samples)
+    fit = {"half": estimate.half_preamble, "trimmed": estimate.trimmed}.get(method, estimate.whole_preamble)
+    return fit(layout, taps).estimate(samples)
+
+
+def _decide(method: str, settings: Settings, reception: Reception, found: Estimate) -> Bits:
+    rounds = None if method in ("uncancelled", "sufficient") else settings.data_rounds
+    tracker = Tracker(found.centre) if settings.phase == "tracked" else None
+    steady = reception.samples * np.exp(-1j * found.cfo[:, None, None] * reception.radians)
+    detections = (
+        detect(reception.layout, samples, channel, rounds, tracker=tracker, erasure=method == "erasure")
+        for samples, channel in zip(steady, found.channel, strict=True)
+    )
+    return reception.layout.decide(np.stack([detection.symbols for detection in detections]))
+
+
+def _squared_error(found: Matrix, truth: Matrix) -> NDArray[np.float64]:
+    """Summed over every link and tap. A tap that one of them lacks is zero there."""
+    error = np.zeros((*truth.shape[:-1], max(found.shape[-1], truth.shape[-1])), np.complex128)
+    error[..., : found.shape[-1]] = found
+    error[..., : truth.shape[-1]] -= truth
+    return np.sum(abs(error) ** 2, axis=(1, 2, 3))
+
+
+def _against_snr(name: str, title: str, metrics: list[str], methods: list[str], **settings: Any) -> Figure:
+    has_data = "ber" in metrics
+    fixed = {"snr_db": list(range(10 if has_data else 0, 41, 5)), "data_symbols": 20 if has_data else 0}
+    trials = None if has_data else 4000
+    return Figure(name, title, "snr_db", "SNR (dB)", metrics, methods, fixed | settings, trials=trials)
+
+
+def _figure_3(name: str, metric: str, cfo: float) -> Figure:
+    methods = ["ijep-1", "ijep-2", "ijep-5", "half", "uncancelled", "exact", "trimmed", "crb", "crb-half"]
+    title = f"{'Offset' if metric == 'cfo_mse' else 'Channel'} estimates at an offset of {cfo} subcarriers"
+    return _against_snr(name, title, [metric], methods, cfo_subcarriers=cfo)
+
+
+def _figure_4(name: str, modulation: Modulation, subcarriers: int) -> Figure:
+    title = f"{'16-QAM' if modulation == '16qam' else '4-QAM'} on {subcarriers} subcarriers"
+    methods = ["ijep-5", "half", "uncancelled", "sufficient"]
+    return _against_snr(
+        name, title, ["ber"], methods, modulation=modulation, subcarriers=subcarriers, data_rounds=[1, 2, 3]
+    )
+
+
+STUDY = Study(
+    name="ijep",
+    settings=Settings,
+    simulate=simulate,
+    methods=METHODS,
+    metrics={
+        "cfo_mse": Metric("MSE of the offset (subcarriers²)"),
+        "channel_mse": Metric("MSE of the channel, summed over all taps"),
+        "ber": Metric("Bit error rate", "rate"),
+    },
+    figures=[
+        _figure_3("3.1", "cfo_mse", 0.2),
+        _figure_3("3.2", "channel_mse", 0.2),
+        _figure_3("3.3", "cfo_mse", 0.4),
+        _figure_3("3.4", "channel_mse", 0.4),
+        _figure_4("4.1", "16qam", 64),
+        _figure_4("4.2", "16qam", 32),
+        _figure_4("4.3", "qpsk", 64),
+        _figure_4("4.4", "qpsk", 32),
+        _against_snr(
+            "before",
+            "Estimates when unknown data precedes the frame",
+            ["cfo_mse", "channel_mse"],
+            ["ijep-5", "half", "exact", "trimmed", "crb"],
+            before="unknown",
+        ),
+        _against_snr("phase", "Following the phase", ["ber"], ["ijep-5"], phase=["tracked", "untracked", "restarted"]),
+        _against_snr("erasure", "The erasure pass", ["ber"], ["ijep-5", "erasure", "trimmed", "sufficient"]),
+    ],
+    trials=1000,
+    batch=100,
+    bounds=list(_BOUNDS),
+    default_figures=["3", "4"],
+    stop_metric="ber",
+)
