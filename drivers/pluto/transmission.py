@@ -15,7 +15,6 @@ from drivers.pluto.settings import MAX_BUFFER_SAMPLES
 from drivers.radio import RadioError
 
 _MIN_CYCLE_SAMPLES = 1024
-_QUEUE_BLOCKS = 4
 _FIRST_BLOCKS_S = 0.5
 
 
@@ -38,7 +37,7 @@ def send_cycle(run: Run, cycle: Words) -> None:
 
 
 class Transmission:
-    """A stream. It waits for its first few blocks, so that the unit does not run dry at once."""
+    """A stream. It waits a moment for enough to fill the unit's queue, and holds as much again."""
 
     def __init__(self, run: Run, layout: Layout, sample_rate_hz: float) -> None:
         self._run, self._layout = run, layout
@@ -56,7 +55,7 @@ class Transmission:
 
     def write(self, words: Words, timeout_s: float) -> None:
         with self._run.changed:
-            if not self._run.wait(lambda: self._has_ended or not self._holds(_QUEUE_BLOCKS), timeout_s):
+            if not self._run.wait(lambda: self._has_ended or not self._holds(self._layout.num_blocks), timeout_s):
                 raise TimeoutError(f"the Pluto took no samples in {timeout_s:g} s")
             if self._has_ended:
                 raise RadioError('the transmission has ended; start the radio again with "stream" to write')
@@ -89,7 +88,7 @@ class Transmission:
 
     def _transmit(self, begin_reception: Callable[[], None]) -> None:
         with self._run.changed:
-            self._run.wait(lambda: self._has_ended or self._holds(_QUEUE_BLOCKS), _FIRST_BLOCKS_S)
+            self._run.wait(lambda: self._has_ended or self._holds(self._layout.num_blocks), _FIRST_BLOCKS_S)
         buffer = self._run.keep(Buffer(self._run.chip.dac, self._layout))
         begin_reception()
         while (block := self._next_block()) is not None:
