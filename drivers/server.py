@@ -227,21 +227,17 @@ def _run_until_signal(server: Server, announce: Callable[[str], None]) -> None:
         server.run()
 
 
-def _serve_parent(offer: Offer) -> None:
-    """Hand the address over, then serve until standard input closes, as it does however the parent ends."""
+def announce_to_parent(address: str) -> None:
+    """Hand the address over, and end the server when standard input closes, as it does however the parent ends."""
 
     def watch() -> None:
         while os.read(0, 4096):
             pass
-        server.shut_down()
+        signal.raise_signal(signal.SIGTERM)
 
-    def announce(address: str) -> None:
-        print(address, flush=True)
-        os.dup2(2, 1)  # Nobody reads that pipe any more, and a vendor's library may print.
-        threading.Thread(target=watch, daemon=True).start()
-
-    with closing(offer.listen()) as server:
-        _run_until_signal(server, announce)
+    print(address, flush=True)
+    os.dup2(2, 1)  # Nobody reads that pipe any more, and a vendor's library may print.
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _json_object(text: str) -> dict[str, Any]:
@@ -261,7 +257,8 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         offer = Offer(options.radio, options.bind, options.settings, key_file=options.keys, insecure=options.insecure)
         if options.child:
-            _serve_parent(offer)
+            with closing(offer.listen()) as server:
+                _run_until_signal(server, announce_to_parent)
         else:
             serve(offer, partial(print, flush=True))
     except (InputError, RadioError) as error:

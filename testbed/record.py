@@ -17,14 +17,12 @@ from captures.outputs import check_output
 from captures.recorder import Recorder
 from captures.recording import Recording
 from drivers.link.remote import MAX_WRITE_BYTES
-from drivers.radio import EndOfStreamError, Radio, RadioError, RadioInfo
+from drivers.radio import Radio, RadioError, RadioInfo, read_blocks
 from receiver.iq import IqFilter
 from testbed.inputs import Input, open_input
 from testbed.profiles import load_correction
 from testbed.radios import open_radios, radio_classes
 from testbed.settings import Values, reject_unknown
-
-_READ_TIMEOUT_S = 15.0
 
 
 @dataclass(frozen=True)
@@ -207,16 +205,3 @@ def _received(
             radio.stop()
         raise
     radio.stop()
-
-
-def read_blocks(radio: Radio, num_samples: int) -> Iterator[Block]:
-    """The next `num_samples` of a started radio, or fewer if a replay ends. A radio that stalls is a `RadioError`."""
-    while num_samples > 0:
-        try:
-            block = radio.read(num_samples, timeout_s=_READ_TIMEOUT_S)
-        except EndOfStreamError:
-            return
-        except TimeoutError as error:
-            raise RadioError(f"{error}; check its cable and power, and run `testbed doctor`") from error
-        num_samples -= block.num_samples
-        yield block

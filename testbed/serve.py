@@ -4,10 +4,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from captures.errors import require
-from drivers import server
+from drivers.link import launch
 from drivers.link.address import DEFAULT_ADDRESS, Address
 from drivers.link.flowgraph import bridge
 from drivers.registry import settings_class
+from drivers.server import Offer
 from testbed.radios import open_radios, radio_classes
 from testbed.settings import Values, reject_unknown, typed
 
@@ -37,7 +38,7 @@ def serve(
     reject_unknown(ours, driver)
     reject_unknown(far, driver, prefix=_FAR)
     key_path = Path(key_file) if key_file else None
-    server.serve(server.Offer(radio, bind, typed(ours, driver), typed(far, driver), key_path, insecure), announce)
+    launch.serve(Offer(radio, bind, typed(ours, driver), typed(far, driver), key_path, insecure), announce)
 
 
 def serve_gnuradio(

@@ -118,7 +118,7 @@ def test_a_radio_that_stalls_is_a_failure_that_keeps_what_came(run, counter, mon
         return 0, True
 
     counter.fault = stall
-    monkeypatch.setattr(record, "_READ_TIMEOUT_S", 0.5)
+    monkeypatch.setattr("drivers.radio._READ_TIMEOUT_S", 0.5)
     run("--samples", 10**6).assert_refused("gave no samples", "keeps its first 4000", status=1)
     assert np.load("rx.npy").size == 4000
 

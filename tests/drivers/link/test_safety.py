@@ -10,8 +10,8 @@ import pytest
 from captures.block import Block
 from captures.errors import InputError, InputWarning
 from drivers.client import connect
-from drivers.radio import RadioError
-from testbed.record import capture, read_blocks
+from drivers.radio import RadioError, read_blocks
+from testbed.record import capture
 from tests.drivers.link.counter import (
     DEADLINE_S,
     SERVER,
