@@ -1,0 +1,80 @@
+"""Which samples of a capture to measure on, and the captures that no measurement should be made of."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from captures.block import Samples
+from captures.errors import require
+from captures.recording import Recording
+
+MIN_SAMPLES = 256
+MAX_CLIPPED_FRACTION = 1e-4  # a few clipped peaks leave distortion some 55 dB down; more would be measured instead
+
+_PIECES = 64
+_WINDOWS_TRIED = 16
+
+
+def clipped_fraction(samples: Samples) -> float:
+    """The share of samples that a converter has cut off, shape (num_samples,).
+
+    A file need not be on the converter's scale, so this looks for samples that pile up at the extremes of I and Q.
+    """
+    clipped = np.zeros(samples.size, bool)
+    for rail in (samples.real, -samples.real, samples.imag, -samples.imag):
+        at_top = rail == rail.max()
+        count, rest = np.count_nonzero(at_top), rail[~at_top]
+        # The outermost of a few codes is not a rail, and neither is the silence beside a signal of one sign.
+        if count >= 8 and rest.size and count > 3 * np.count_nonzero(rest == rest.max()) and _is_outer_code(rail, rest):
+            clipped |= at_top
+    return float(clipped.mean())
+
+
+def require_signal(samples: Samples, name: str) -> None:
+    """Raise `InputError` if one channel's samples are too few, constant or clipped."""
+    require(samples.size >= MIN_SAMPLES, f"{name} has {samples.size} usable samples; {MIN_SAMPLES} is the least")
+    require((samples != samples[0]).any(), f"{name} is silent: every sample is the same; check the cables and gains")
+    fraction = clipped_fraction(samples)
+    require(
+        fraction <= MAX_CLIPPED_FRACTION,
+        f"{name} is clipped ({100 * fraction:.2g} % of its samples); lower the RX or the TX gain, or add attenuation",
+    )
+
+
+def channel_name(recording: Recording, channel: int) -> str:
+    return recording.name if recording.num_channels == 1 else f"{recording.name}, channel {channel},"
+
+
+def spread_excerpt(recording: Recording, limit: int) -> Samples:
+    """All the samples, or `limit` of them in pieces from all over the recording."""
+    if recording.num_samples <= limit:
+        return recording.read()
+    length = limit // _PIECES
+    starts = np.linspace(0, recording.num_samples - length, _PIECES).astype(int).tolist()
+    return np.concatenate([recording.read(start, start + length) for start in starts], axis=1)
+
+
+def unbroken_excerpt(recording: Recording, limit: int) -> tuple[int, Samples]:
+    """Of the stretches of up to `limit` samples with no gap, the one with most energy: its start and its samples."""
+    edges = sorted({0, recording.num_samples, *(edge for gap in recording.gaps for edge in (gap.start, gap.end))})
+    stretches = list(pairwise(edges))
+    sound = [(a, b) for a, b in stretches if not any(gap.start <= a < gap.end for gap in recording.gaps)]
+    stretches = [(a, b) for a, b in sound if b - a >= MIN_SAMPLES] or stretches
+    windows = [
+        (start, min(start + limit, b))
+        for a, b in stretches
+        for start in np.linspace(a, max(a, b - limit), min(-(-(b - a) // limit), _WINDOWS_TRIED)).astype(int).tolist()
+    ]
+    windows = sorted(windows, key=lambda window: window[0] - window[1])[:_WINDOWS_TRIED]
+    start, stop = max(windows, key=lambda window: _energy(recording.read(*window))) if windows[1:] else windows[0]
+    return start, recording.read(start, stop)
+
+
+def _is_outer_code(rail: NDArray[np.float32], rest: NDArray[np.float32]) -> bool:
+    top, step = float(rail.max()), float(rail.max()) - float(rest.max())
+    return top > 0 and step < top / 8
+
+
+def _energy(samples: Samples) -> float:
+    return float(np.var(samples, axis=1, dtype=np.complex128).real.sum()) * samples.shape[1]

@@ -1,0 +1,1 @@
+"""Measuring IQ imbalance and DC, with a known transmission or without one."""

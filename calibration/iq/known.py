@@ -1,0 +1,159 @@
+"""The imbalance of a receiver and of a transmitter, from a capture of a known transmission."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.iq.acquire import find_transmission
+from calibration.iq.figures import Measurement, Offset
+from calibration.iq.link import Link
+from calibration.iq.response import BAND_EDGE, FREQUENCIES, NUM_BINS, Evidence, steering, variances
+from captures.block import Samples
+from captures.errors import InputError, require
+
+MAX_SAMPLES = 1 << 19
+MAX_TX_SAMPLES = 1 << 22
+
+_LARGEST_ERROR = 0.05  # of the channel against itself, and of the image filter, at a frequency that is to count
+_LEAST_SHARE_SEEN = 0.2  # of the transmission's power whose image must be seen
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What a capture shows of both ends.
+
+    Attributes:
+        rx: For each received channel. Unless `separable`, it holds the transmitter's image and leakage too.
+        tx: For each transmitted channel; None where the capture cannot show it.
+        tx_image: For each transmitted channel, the power of its image over its own, as they were received. Tones and
+            sweeps show this much, although they cannot show the image's phase.
+        cfo: The carrier offset in cycles a sample.
+        snr: For each received channel, the power that the model explains over what it leaves.
+    """
+
+    rx: list[Measurement]
+    tx: list[Measurement | None]
+    tx_image: list[float | None]
+    separable: bool
+    cfo: float
+    clock_offset: float
+    snr: list[float]
+    num_samples: int
+
+
+@dataclass(frozen=True)
+class _Path:
+    """The link to one received channel, fitted to its samples over `scale`."""
+
+    link: Link
+    scale: float
+    num_samples: int
+
+
+def measure_known(y: Samples, x: Samples, names: Sequence[str], tx_name: str) -> Loop:
+    """Measure received channels of shape (rx_channels, n) against a transmission of shape (tx_channels, period).
+
+    Raises:
+        InputError: If the transmission is not in a channel, or its image cannot be told from it.
+    """
+    tx_scale = float(np.sqrt(np.mean(abs(x).astype(np.float64) ** 2) * len(x)))
+    require(tx_scale > 0, f"{tx_name} is silent: every sample is zero")
+    paths = [_path(row, x / np.float32(tx_scale), name, tx_name) for row, name in zip(y, names, strict=True)]
+    rx = [_receiver(path, name) for path, name in zip(paths, names, strict=True)]
+    links = [path.link for path in paths]
+    separable = all(link.separable for link in links)
+    tx: list[Measurement | None] = [None] * len(x)
+    tx_image: list[float | None] = [None] * len(x)
+    if separable:
+        for t, leakage in enumerate(_leakages(links, len(x), tx_scale)):
+            tx[t] = _transmitter(links, t, leakage) if _sounds_its_mirror(x[t]) else None
+            tx_image[t] = _received_image(links, t)
+    snrs = [link.snr for link in links]
+    best = paths[int(np.argmax(snrs))]
+    return Loop(rx, tx, tx_image, separable, best.link.cfo, best.link.clock_offset, snrs, best.num_samples)
+
+
+def _path(y: Samples, x: Samples, name: str, tx_name: str) -> _Path:
+    if match := find_transmission(y, x):
+        match = replace(match, stop=min(match.stop, match.start + MAX_SAMPLES))
+        scale = float(np.std(y[match.start : match.stop], dtype=np.complex128).real)
+        link = Link.fit(y / np.float32(scale), x, match)
+        if link.snr > 0.5:
+            return _Path(link, scale, match.stop - match.start)
+    elif find_transmission(y.conj(), x):
+        raise InputError(f"{name} holds the mirror image of {tx_name}: I and Q are swapped in one of them")
+    raise InputError(
+        f"{tx_name} is not in {name.rstrip(',')}, or is under its noise (silence); "
+        "check that it was sent, at this sample rate, and the cables and gains"
+    )
+
+
+def _receiver(path: _Path, name: str) -> Measurement:
+    link = path.link
+    dc = Offset(
+        complex(link.taps["dc"][0]) * path.scale, float(np.sqrt(link.covariance("dc").real.item())) * path.scale
+    )
+    measurement = Measurement.of(link.evidence, dc)
+    require(
+        link.distinct_share > 0.05 and link.evidence.information > _LARGEST_ERROR**-2 and measurement.measured.any(),
+        f"{name} cannot show an image: the transmission is too weak, or lies where its image does (it is real, or "
+        "has tones at ±f); send a wideband complex signal, or move one LO a little",
+    )
+    require(np.linalg.norm(measurement.response.taps) < 0.7, f"{name} has an image as strong as itself: I or Q is dead")
+    return measurement
+
+
+def _transmitter(links: Sequence[Link], tx_channel: int, leakage: Offset | None) -> Measurement | None:
+    evidence = max((_image_evidence(link, tx_channel) for link in links), key=lambda item: item.information)
+    if evidence.excitation.sum() <= _LEAST_SHARE_SEEN * links[0].sent_spectrum(tx_channel).sum():
+        return None
+    measurement = Measurement.of(evidence, leakage)
+    return measurement if measurement.measured.any() else None
+
+
+def _sounds_its_mirror(x: Samples) -> bool:
+    """Whether the transmission is at -f whenever it is at f, so that it sounds the channel that its image goes through."""
+    size = min(x.size, 256)
+    for frames in (x[: x.size // size * size].reshape(-1, size) * np.hanning(size), x[None]):
+        power = abs(np.fft.fft(frames)[:, 1:]) ** 2
+        if np.minimum(power, power[:, ::-1]).sum() <= _LEAST_SHARE_SEEN / 2 * power.sum():
+            return False
+    return True
+
+
+def _received_image(links: Sequence[Link], tx_channel: int) -> float | None:
+    direct = sum(link.energy(("direct", tx_channel))[0] for link in links)
+    image, error = np.sum([link.energy(("image", tx_channel)) for link in links], axis=0)
+    return float(image / direct) if error < 0.1 * image else None
+
+
+def _image_evidence(link: Link, tx_channel: int) -> Evidence:
+    """The transmitter's image filter is Q(f) / H(f), wherever both are known."""
+    rows = steering(FREQUENCIES, np.arange(-link.reach, link.reach + 1))
+    keys = ("direct", tx_channel), ("image", tx_channel)
+    direct, image = (rows @ link.taps[key] for key in keys)
+    of_direct, of_image = (variances(rows, link.covariance(key)) / (abs(direct) ** 2 + 1e-30) for key in keys)
+    known = (np.maximum(of_direct, of_image) < _LARGEST_ERROR**2) & (abs(FREQUENCIES) < BAND_EDGE)
+    ratio = image[known] / direct[known]
+    redundancy = max(NUM_BINS / rows.shape[1], 1)  # a short filter's neighbouring frequencies say the same
+    variance = redundancy * (of_image[known] + abs(ratio) ** 2 * of_direct[known]) + 1e-16
+    return Evidence.of(steering(FREQUENCIES[known]), ratio, variance, link.sent_spectrum(tx_channel) * known[::-1])
+
+
+def _leakages(links: Sequence[Link], tx_channels: int, tx_scale: float) -> list[Offset | None]:
+    """The constants at the transmitters' inputs that explain the leakage at every receiver."""
+    rows, values = [], []
+    for link in links:
+        keys = [("direct", t) for t in range(tx_channels)]
+        at_dc = np.array([link.taps[key].sum() for key in keys])
+        leakage, error = link.taps["leakage"][0], np.sqrt(link.covariance("leakage").real.item())
+        doubt = np.sqrt(sum(abs(link.covariance(key).sum()) for key in keys)) / (np.linalg.norm(at_dc) + 1e-30)
+        if doubt < _LARGEST_ERROR:
+            error = np.hypot(error, doubt * abs(leakage))
+            rows.append(at_dc / error)
+            values.append(leakage / error)
+    if len(rows) < tx_channels or np.linalg.cond(rows) > 1e3:
+        return [None] * tx_channels
+    inverse = np.linalg.pinv(rows) * tx_scale
+    return [Offset(complex(row @ values), float(np.linalg.norm(row))) for row in inverse]
