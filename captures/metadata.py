@@ -1,8 +1,4 @@
-"""SigMF metadata: what we write beside a recording, and what we take from anyone's.
-
-Each capture segment starts at a stored sample and gives its place in the stream, so a known loss is a jump in
-`core:global_index`. A segment in which an unknown number of samples is missing is marked `fd_testbed:suspect`.
-"""
+"""Reading SigMF metadata, ours or anyone's, and finding the samples that it describes."""
 
 import glob
 import hashlib
@@ -10,107 +6,27 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from captures.block import Block, Gap
+from captures.block import Gap
 from captures.errors import InputError, InputWarning, require
-from captures.limits import MAX_CHANNELS, MAX_LOST_SAMPLES, MAX_METADATA_BYTES
+from captures.limits import MAX_CHANNELS, MAX_LOST_SAMPLES, MAX_METADATA_BYTES, MAX_METADATA_OBJECTS
 from captures.recording import Recording
 
 FORMAT_VERSION = 1
 META_SUFFIX = ".sigmf-meta"
 DATA_SUFFIX = ".sigmf-data"
 HEAD_BYTES = 4096
-_OWN = "fd_testbed"
+NAMESPACE = "fd_testbed"
 _NOTES = ("author", "description", "hw", "license", "recorder")
 _MAX_DEPTH = 32
 
 
-@dataclass(frozen=True)
-class Description:
-    """What is known of a recording before its first sample."""
-
-    num_channels: int
-    sample_rate_hz: float | None = None
-    frequency_hz: float | None = None
-    metadata: Mapping[str, Any] = field(default_factory=dict)
-    start_time: datetime | None = None
-
-
 class DamagedMetadataError(InputError):
     """The file is not SigMF metadata at all."""
-
-
-class MetadataWriter:
-    """Follows the blocks of a stream, and describes those seen so far."""
-
-    def __init__(self, description: Description) -> None:
-        self.description = description
-        self.num_samples = 0
-        self._captures: list[str] = []
-        self._end_index = 0
-        self._global_index = 0
-        self._suspect = False
-        self._head = b""
-
-    def add(self, block: Block) -> bool:
-        """Note a block that is not empty. Return whether it starts a segment, and so changes the metadata."""
-        suspect = block.lost_before is None
-        lost = int(block.lost_before or 0)
-        if self._captures:
-            lost = max(lost, int(block.first_index) - self._end_index)
-            self._global_index += lost
-        else:
-            self._global_index = max(lost, int(block.first_index))
-            self._head = block.samples[:, : HEAD_BYTES // 8].T.astype("<c8").tobytes()[:HEAD_BYTES]
-        starts_segment = not self._captures or lost > 0 or suspect != self._suspect
-        if starts_segment:
-            self._captures.append(json.dumps(self._capture(lost, suspect)))
-        self._suspect, self._end_index = suspect, int(block.end_index)
-        self._global_index += block.num_samples
-        self.num_samples += block.num_samples
-        return starts_segment
-
-    def encode(self, *, finished: bool, npy: tuple[str, int] | None = None, **core: str) -> bytes:
-        """The metadata file. `npy` is the name and header size of an array file, and `core` sets SigMF's fields."""
-        fields: dict[str, Any] = {
-            "core:version": "1.2.0",
-            "core:datatype": "cf32_le",
-            "core:num_channels": self.description.num_channels,
-            "core:recorder": "fd-testbed",
-            "core:extensions": [{"name": _OWN, "version": f"{FORMAT_VERSION}.0.0", "optional": True}],
-            f"{_OWN}:format_version": FORMAT_VERSION,
-            f"{_OWN}:num_samples": self.num_samples if finished else None,
-            f"{_OWN}:metadata": dict(self.description.metadata),
-            **{f"core:{key}": value for key, value in core.items()},
-        }
-        if self.description.sample_rate_hz:
-            fields["core:sample_rate"] = float(self.description.sample_rate_hz)
-        captures = self._captures
-        if npy:
-            fields["core:dataset"] = npy[0]
-            fields[f"{_OWN}:head_bytes"] = len(self._head)
-            fields[f"{_OWN}:head_sha256"] = hashlib.sha256(self._head).hexdigest()
-            captures = [json.dumps(json.loads(captures[0]) | {"core:header_bytes": npy[1]}), *captures[1:]]
-        # A live recording rewrites this at every gap, so each segment is encoded only once.
-        head, segments = json.dumps(fields, indent=2, allow_nan=False), ",\n".join(captures)
-        return f'{{\n"global": {head},\n"captures": [\n{segments}\n],\n"annotations": []\n}}\n'.encode()
-
-    def _capture(self, lost: int, suspect: bool) -> dict[str, Any]:
-        capture: dict[str, Any] = {"core:sample_start": self.num_samples, "core:global_index": self._global_index}
-        if self.description.frequency_hz is not None:
-            capture["core:frequency"] = float(self.description.frequency_hz)
-        if suspect:
-            capture[f"{_OWN}:suspect"] = True
-        if not self._captures and self.description.start_time:
-            capture["core:datetime"] = f"{self.description.start_time.astimezone(UTC):%Y-%m-%dT%H:%M:%S.%fZ}"
-        if not self._captures and lost:
-            capture[f"{_OWN}:lost_before"] = lost
-        return capture
 
 
 @dataclass(frozen=True)
@@ -131,7 +47,7 @@ class Metadata:
         self.name = name
         document = _parse(name, content)
         self._fields = fields = self._get(document, "global", dict, {})
-        version = self._get(fields, f"{_OWN}:format_version", int, 0)
+        version = self._get(fields, f"{NAMESPACE}:format_version", int, 0)
         require(version <= FORMAT_VERSION, f"{name} has format version {version}; update fd-testbed to read it")
         self.datatype: str = self._get(fields, "core:datatype", str, "")
         self.dataset: str | None = self._get(fields, "core:dataset", str)
@@ -139,7 +55,7 @@ class Metadata:
         self.sample_rate_hz: float | None = self._get(fields, "core:sample_rate", float)
         self.trailing_bytes: int = self._get(fields, "core:trailing_bytes", int, 0)
         self.num_channels: int = self._get(fields, "core:num_channels", int, 1)
-        self.num_samples: int | None = self._get(fields, f"{_OWN}:num_samples", int)
+        self.num_samples: int | None = self._get(fields, f"{NAMESPACE}:num_samples", int)
         self.unfinished = version > 0 and self.num_samples is None
         require(1 <= self.num_channels <= MAX_CHANNELS, f"{name}: core:num_channels must be 1 to {MAX_CHANNELS}")
         require(
@@ -151,7 +67,7 @@ class Metadata:
         self.segments = self._segments(captures)
         self.least_samples = max(self.num_samples or 0, self.segments[-1].start, self._annotated_samples(document))
         self.start_time = _time(self._get(captures[0], "core:datetime", str, ""))
-        self.notes: dict[str, Any] = self._get(fields, f"{_OWN}:metadata", dict, {})
+        self.notes: dict[str, Any] = self._get(fields, f"{NAMESPACE}:metadata", dict, {})
         if not version:
             self.notes |= {key: fields[f"core:{key}"] for key in _NOTES if f"core:{key}" in fields}
             self.notes |= {key: value for key, value in fields.items() if not key.startswith("core:")}
@@ -164,10 +80,10 @@ class Metadata:
 
     def matches_head(self, head: bytes) -> bool | None:
         """Whether it was written for samples that start with these bytes; None if that cannot be told."""
-        length = self._get(self._fields, f"{_OWN}:head_bytes", int)
+        length = self._get(self._fields, f"{NAMESPACE}:head_bytes", int)
         if length is None or len(head) < length:
             return None
-        return hashlib.sha256(head[:length]).hexdigest() == self._fields.get(f"{_OWN}:head_sha256")
+        return hashlib.sha256(head[:length]).hexdigest() == self._fields.get(f"{NAMESPACE}:head_sha256")
 
     def applied_to(self, recording: Recording) -> Recording:
         """The recording with the rate, frequency, gaps and notes given here."""
@@ -210,13 +126,13 @@ class Metadata:
         for capture in captures:
             start = self._get(capture, "core:sample_start", int, 0) - offset
             require(start >= (segments[-1].start if segments else 0), f"{self.name}: its captures are out of order")
-            lost = self._get(capture, f"{_OWN}:lost_before", int, 0)
+            lost = self._get(capture, f"{NAMESPACE}:lost_before", int, 0)
             index = self._get(capture, "core:global_index", int)
             if index is not None and lead is not None:
                 lost = max(0, index - start - lead)
             if index is not None or lead is None:
                 lead = 0 if index is None else index - start
-            suspect = self._get(capture, f"{_OWN}:suspect", bool, False)
+            suspect = self._get(capture, f"{NAMESPACE}:suspect", bool, False)
             header_bytes = self._get(capture, "core:header_bytes", int, 0)
             segments.append(Segment(start, lost, suspect, header_bytes, self._get(capture, "core:frequency", float)))
         return segments
@@ -236,6 +152,8 @@ class Metadata:
 
 def _parse(name: str, content: bytes) -> dict[str, Any]:
     require(len(content) <= MAX_METADATA_BYTES, f"{name}: metadata is limited to {MAX_METADATA_BYTES >> 20} MiB")
+    num_objects = content.count(b"{") + content.count(b"[")
+    require(num_objects <= MAX_METADATA_OBJECTS, f"{name}: metadata is limited to {MAX_METADATA_OBJECTS} objects")
     try:
         # What strict JSON cannot hold stays text, so that it is refused as a number and can be written again.
         document = json.loads(

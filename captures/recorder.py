@@ -15,8 +15,9 @@ from typing import Any, Self
 import numpy as np
 
 from captures.block import Block, Samples
+from captures.description import Description, MetadataWriter
 from captures.errors import require
-from captures.metadata import Description, MetadataWriter, meta_path_of
+from captures.metadata import meta_path_of
 from captures.outputs import atomic_path, check_output, temporary_path
 
 HEADER_BYTES = 128

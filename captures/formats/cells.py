@@ -25,11 +25,13 @@ _SEPARATORS = (";", "\t", "|", ",", None)
 _HEAD_LINES = 1000
 _HEAD_CHARACTERS = 1 << 18
 _TYPICAL_LINES = 50
-_COMMENT_MARKS = ("#", "%", "//")
+# A spreadsheet's #VALUE! or #N/A is a sample that went wrong, not a comment.
+_COMMENT = re.compile(r"%|//|#(?![A-Z/0]+[!?]|N/A)")
 _BLANKS = " \t\n\x1a\ufeff\xa0"
 _NOISE = str.maketrans("\u2212\xa0", "- ", "()[]'")
 _SPACED_IMAGINARY = re.compile(r"(?<=[\d.]) *([-+]) *(?=-?[\d.,]+(?:[eE][-+]?\d+)?[ij])")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+")
+_UNIT_SPACE = re.compile(r"(?<=\w) (?=[(\[])")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.]\d{3})+")
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,8 @@ class Layout:
     Attributes:
         titles: The lines above the numbers, comments included, as cells.
         first_line: The number of the first line of numbers, counted from 1.
-        rows: The first rows, as floats, complex numbers and None, as their cells are written. Very long rows are cut.
+        rows: The first rows: a float, a complex number or None, as each cell is written. Very long rows are cut.
+        has_doubtful_title: The last title is as wide as the rows and has a number in it, so it may be a damaged row.
     """
 
     path: Path
@@ -47,6 +50,7 @@ class Layout:
     titles: list[list[str]]
     first_line: int
     rows: list[list[complex | None]]
+    has_doubtful_title: bool
 
     @property
     def width(self) -> int:
@@ -63,7 +67,7 @@ def find_layout(path: Path) -> Layout:
         f"{path}: text is limited to {MAX_TEXT_BYTES >> 20} MiB; save the samples in a binary format",
     )
     head = _head(path)
-    body = [(number, line) for number, line in head if not line.startswith(_COMMENT_MARKS)]
+    body = [(number, line) for number, line in head if not _COMMENT.match(line)]
     typical = [line for _, line in body[-_TYPICAL_LINES:]]
     separator = max(_SEPARATORS, key=lambda separator: sum(_score(line[:2000], separator) for line in typical))
     rows = {number: [_number_or_none(cell) for cell in _split(line, separator)] for number, line in body}
@@ -72,10 +76,14 @@ def find_layout(path: Path) -> Layout:
     is_table = usual and (all(usual) or (2 * sum(usual) >= len(usual) and 2 * patterns[usual] >= len(typical)))
     require(is_table, f"{path} is text, but not rows of numbers; samples need two columns, I and Q")
     first_line = _first_line(head, rows, usual, separator)
-    _check_commas(path, [cell for number, line in body if number >= first_line for cell in _split(line, separator)])
-    titles = [_split(line.lstrip("#%/ "), separator) for number, line in head if number < first_line]
+    cells = [cell for number, line in body if number >= first_line for cell in _split(line, separator)]
+    _check_thousands(path, cells, separator)
+    titles = [
+        _split(_UNIT_SPACE.sub("", line.lstrip("#%/ ")), separator) for number, line in head if number < first_line
+    ]
     samples = [row for number, row in rows.items() if number >= first_line and len(row) == len(usual)]
-    return Layout(path, separator, titles, first_line, samples)
+    above = _pattern(rows.get(first_line - 1, []))
+    return Layout(path, separator, titles, first_line, samples, len(above) == len(usual) and any(above))
 
 
 def read_numbers(layout: Layout, columns: Sequence[int] | None, is_complex: bool) -> NDArray[Any]:
@@ -83,7 +91,7 @@ def read_numbers(layout: Layout, columns: Sequence[int] | None, is_complex: bool
     values, num_rows = array("f"), 0
     width = None if columns is None else layout.width
     for number, line, ended in _lines(layout.path):
-        if number < layout.first_line or line.startswith(_COMMENT_MARKS):
+        if number < layout.first_line or _COMMENT.match(line):
             continue
         cells = _split(line, layout.separator)
         width = width or len(cells)
@@ -156,6 +164,8 @@ def _split(line: str, separator: str | None) -> list[str]:
 
 def _number(cell: str) -> complex:
     text = cell.translate(_NOISE).strip().replace(",", ".").replace("+-", "-")
+    if cell.strip().startswith("(") and cell.strip().endswith(")") and text[-1:] not in "ijIJ":
+        text = ""  # A spreadsheet's way to write a negative number, or else just a bracket.
     if len(text) > 1 and text[-1] in "iI":
         text = text[:-1] + "j"
     try:
@@ -190,12 +200,16 @@ def _pattern(row: list[complex | None]) -> tuple[bool, ...]:
 
 
 def _score(line: str, separator: str | None) -> float:
+    """The right separator gives many numbers, and few cells that are not."""
     cells = _split(line, separator)
     numbers = sum(_number_or_none(cell) is not None for cell in cells)
-    return numbers * numbers / max(len(cells), 1)
+    return numbers * (numbers / max(len(cells), 1)) ** 2
 
 
-def _check_commas(path: Path, cells: list[str]) -> None:
-    commas = [cell.strip() for cell in cells if "," in cell]
-    if commas and all(_GROUPED.fullmatch(cell) for cell in commas):
-        raise InputError(f"{path}: {commas[0]} may be a fraction or thousands; save it without separators of thousands")
+def _check_thousands(path: Path, cells: list[str], separator: str | None) -> None:
+    """Refuse a mark that is always followed by three digits, where it could as well separate thousands."""
+    has_integers = any(re.fullmatch(r"-?\d{2,3}", cell.strip()) for cell in cells)
+    for mark in ",." if separator == ";" and has_integers else ",":
+        marked = [cell.strip() for cell in cells if mark in cell]
+        if marked and all(_GROUPED.fullmatch(cell) for cell in marked):
+            raise InputError(f"{path}: {marked[0]} may be a fraction or thousands; save it without thousands marked")

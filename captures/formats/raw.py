@@ -37,7 +37,7 @@ def write(target: Target, blocks: Iterable[Block]) -> None:
     require(
         target.description.num_channels == 1,
         f"{target.path}: a raw file cannot say that it holds {target.description.num_channels} channels; "
-        "write .npy, SigMF or .mat",
+        "write .npy, SigMF or .mat, or choose one with convert --channel",
     )
     word = np.dtype(WORDS[target.format])
     with atomic_path(target.path) as temporary, temporary.open("wb") as file:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
+from captures.description import Description
 from captures.errors import InputError
-from captures.metadata import Description
 
 
 @dataclass(frozen=True)

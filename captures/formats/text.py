@@ -26,6 +26,8 @@ _MIN_LISTED_NUMBERS = 32
 def read(source: Source) -> Recording:
     layout = find_layout(source.path)
     names = _column_names(layout)
+    if layout.has_doubtful_title and not names:
+        warnings.warn(f"{source.path}: taking line {layout.first_line - 1} for a title, not a sample", InputWarning, 2)
     signals = [_named_signal(source, layout, names)] if source.variables else _signals(source, layout, names)
     if not signals:
         return _from_rows(source, layout)
@@ -49,10 +51,19 @@ def holds_samples(path: Path) -> bool:
 def _column_names(layout: Layout) -> list[str]:
     """The header: the nearest line above the numbers that names I and Q, or else the nearest one if it fits."""
     titles = [[cell.strip(" \t'") for cell in cells] for cells in reversed(layout.titles)]
-    # A comment may be separated otherwise than the numbers, as numpy.savetxt(header="I,Q") leaves it.
-    titles = [re.split(r"[,;\s]+", cells[0]) if len(cells) == 1 else cells for cells in titles]
-    named = [cells for cells in titles if len(cells) == layout.width and iq_pairs(cells)]
-    return next((cells for cells in named + titles[:1] if len(cells) == layout.width), [])
+    for cells in titles:
+        # A comment may be separated otherwise than the numbers, as numpy.savetxt(header="I,Q") leaves it.
+        names = re.split(r"[,;\s]+", cells[0]) if len(cells) == 1 else cells
+        if iq_pairs(names) and layout.width - len(names) in (0, 1):
+            return [""] * (layout.width - len(names)) + names  # R gives its column of row numbers no heading.
+    nearest = titles[0] if titles else []
+    require(
+        not (layout.separator and iq_pairs(nearest)),
+        f"{layout.path}: its header names {len(nearest)} columns, and its rows have {layout.width} values",
+    )
+    is_header = len(nearest) == layout.width > 1 and not layout.has_doubtful_title
+    is_sentence = layout.width == 2 and any(" " in name for name in nearest)
+    return nearest if is_header and not is_sentence else []
 
 
 def _iq_headings(names: list[str]) -> list[tuple[str, str]]:
@@ -78,7 +89,12 @@ def _named_signal(source: Source, layout: Layout, names: list[str]) -> Signal:
 
 def _signals(source: Source, layout: Layout, names: list[str]) -> list[Signal]:
     """The signals that are the channels, or none if the samples do not run down the columns."""
-    signals: list[Signal] = [(names.index(i), names.index(q)) for i, q in _iq_headings(names)]
+    columns = {name: index for index, name in enumerate(names)}
+    signals: list[Signal] = [(columns[i], columns[q]) for i, q in _iq_headings(names)]
+    require(
+        not signals or len(columns) == len(names),
+        f"{source.path} has two columns of one name; give their numbers from 1, as in {source.path.name}:1,2",
+    )
     if not signals and (layout.width == 1 or layout.width > max(len(layout.rows), 3) or source.real_layout):
         return []
     signals = signals or [(column,) for column in _complex_columns(layout)] or [_unnamed_pair(source, layout, names)]

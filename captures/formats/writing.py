@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from captures.block import Block
+from captures.description import Description
 from captures.errors import InputError, require
 from captures.formats.table import FORMATS, Target, format_by_extension, format_named
-from captures.metadata import Description
 from captures.outputs import check_output
 
 
