@@ -67,6 +67,7 @@ class Timeline:
             self._first_start = start if self._first_start is None else self._first_start
             if self._strikes("late") or start < self._now:
                 self._rx_queue.append("late")
+                self._now = max(self._now, start + 1)
             else:
                 self._reception, self._rendered = Reception([Settings(**air)], 0, self._num_starts), None
                 self._now, self._receiving, self._num_starts = start, True, self._num_starts + 1

@@ -70,7 +70,7 @@ class MetaRange:
     def stop(self):
         return self._stop
 
-    def clip(self, value):
+    def clip(self, value, clip_step=False):
         return min(max(value, self._start), self._stop)
 
 
