@@ -38,10 +38,9 @@ def simulate(settings: Settings, methods: Sequence[str], rng: np.random.Generato
         outcomes |= {name: {"ici_db": ici_power(cfos, powers, derotation(name, cfos, powers))} for name in derotators}
     if any(name in _FULL_BAND for name in methods):
         outcomes |= _columns([_full_band_trial(settings, np.random.default_rng(seed)) for seed in seeds[1]])
-    if any(name in LINKS or name == "preamble" for name in methods):
-        links = [name for name in methods if name in LINKS]
-        check_links(settings, links)
-        outcomes |= _columns([_link_trial(settings, links, np.random.default_rng(seed)) for seed in seeds[2]])
+    if names := [name for name in methods if name in LINKS or name == "preamble"]:
+        check_links(settings, [name for name in names if name in LINKS])
+        outcomes |= _columns([_link_trial(settings, names, np.random.default_rng(seed)) for seed in seeds[2]])
     return {name: outcomes[name] for name in methods}
 
 
@@ -52,10 +51,12 @@ def _columns(trials: Sequence[dict[str, dict[str, float]]]) -> Outcomes:
     }
 
 
-def _link_trial(settings: Settings, links: Sequence[str], rng: np.random.Generator) -> dict[str, dict[str, float]]:
+def _link_trial(settings: Settings, names: Sequence[str], rng: np.random.Generator) -> dict[str, dict[str, float]]:
     scene = Scene(settings, rng)
-    lock = synchronise(scene)
-    return {"preamble": score_lock(scene, lock)} | {name: score_link(scene, LINKS[name], lock) for name in links}
+    search = functools.cache(functools.partial(synchronise, scene))
+    return {
+        name: score_link(scene, LINKS[name], search) if name in LINKS else score_lock(scene, search()) for name in names
+    }
 
 
 def _full_band_trial(settings: Settings, rng: np.random.Generator) -> dict[str, dict[str, float]]:

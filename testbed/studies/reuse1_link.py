@@ -1,7 +1,7 @@
 """The `reuse1` study's receivers, each a choice of pilots, derotator, estimator and detector, and one trial of them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -86,11 +86,10 @@ def score_lock(scene: Scene, lock: Lock | None) -> Columns:
     }
 
 
-def score_link(scene: Scene, link: Link, lock: Lock | None) -> Columns:
+def score_link(scene: Scene, link: Link, search: Callable[[], Lock | None]) -> Columns:
     """The share of tower 0's codewords that are wrong, and the gains' squared error. A missed tower's gain is 0."""
     cfos = scene.cfos * link.with_cfo
-    if link.estimator == "true" or scene.settings.ideal_sync:
-        lock = scene.ideal_lock(cfos)
+    lock = scene.ideal_lock(cfos) if link.estimator == "true" or scene.settings.ideal_sync else search()
     if not lock or 0 not in lock.towers.numbers:
         return {"bler": 1, "mse_db": math.nan}
     towers, slot_start = lock.towers.strongest(cfos.size, first=0), lock.start + PREAMBLE_SAMPLES

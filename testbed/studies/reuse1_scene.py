@@ -50,7 +50,7 @@ class Settings:
         ideal_sync: Gives the estimators the true towers, offsets, noise and timing in place of the preamble's.
     """
 
-    snr_db: float = 22.0
+    snr_db: float = 25.0
     towers: int = 4
     modulation: Modulation = "qpsk"
     channel: Model = "tdl-b"
