@@ -112,7 +112,11 @@ class StreamReceiver:
             cfo=cfo / layout.subcarriers if decoded.readable and not too_small else None,
             evm_db=to_db(estimate.error_power),
             symbols=symbols[:: max(len(symbols) // _SHOWN_SYMBOLS, 1)].astype(np.complex64).ravel(),
-            details={"cfo_too_small": too_small, "first_stage": "blind" if decoded.blind else "own transmission"},
+            details={
+                "readable": decoded.readable,
+                "cfo_too_small": too_small,
+                "first_stage": "blind" if decoded.blind else "own transmission",
+            },
         )
 
     def _warn(self, message: str) -> None:

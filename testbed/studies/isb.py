@@ -88,6 +88,7 @@ FIGURES = (
         _CHANNEL,
         _CHANNEL_METHODS,
         {"symbols": [10, 15, 20, 30, 50, 100, 150]},
+        trials=200,
     ),
     Figure(
         "7",
@@ -112,7 +113,8 @@ FIGURES = (
         *SNR_AXIS,
         ["fer"],
         ["isb-3"],
-        {"snr_db": [0, 2.5, 5, 7.5, 10, 15], "antennas": [4, 8, 12]},
+        {"snr_db": [0, 2.5, 5, 7.5, 10], "antennas": [4, 8, 12]},
+        trials=200,
     ),
     Figure(
         "10",
@@ -165,7 +167,7 @@ STUDY = Study(
         "output_sinr_db": Metric("Output SINR (dB)", "mean", "symbol_sinr", db=True),
     },
     figures=FIGURES,
-    trials=1000,
+    trials=600,
     batch=25,
     bounds=("crlb", "known-data"),
     default_figures=["3"],

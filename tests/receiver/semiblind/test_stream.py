@@ -134,7 +134,7 @@ def test_a_cfo_too_small_to_part_the_pilots_is_reported(name, cfo):
         (frame,) = link.assert_decodes(link.capture(cfo=cfo))
 
     assert frame.cfo is None
-    assert frame.details == {"cfo_too_small": True, "first_stage": "own transmission"}
+    assert frame.details == {"readable": True, "cfo_too_small": True, "first_stage": "own transmission"}
 
 
 @both
@@ -166,11 +166,11 @@ def test_channels_of_other_lengths_than_the_setting_are_decoded(si, far):
 
 
 def test_a_frame_too_noisy_to_read_keeps_its_place_but_gives_no_cfo():
-    link = Link("isb", 4)
+    link = Link("isb", 2)
 
     frames = link.receive(link.capture(snr_db=-1))
 
-    assert [frame.cfo for frame in frames] == [None] * 4
+    assert [(frame.cfo, frame.details["readable"]) for frame in frames] == [(None, False)] * 2
 
 
 @both
