@@ -18,6 +18,11 @@ def kernel(function: F) -> F:
     return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
 
 
+def inner_kernel(function: F) -> F:
+    """A kernel that makes no array. It then keeps no reference counts, which in short loops cost more than the work."""
+    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(function)
+
+
 class _Announcer(event.Listener):
     """Explains the wait, once, when a kernel is not in the cache."""
 

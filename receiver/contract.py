@@ -93,7 +93,7 @@ class Step:
 
 class Receiver(Protocol):
     def step(self, window: Window) -> Step:
-        """Consume a frame, or a stretch with none. Windows grow by a fixed chunk, whatever blocks the stream came in."""
+        """Consume a frame, or a stretch with none. How windows grow does not depend on the stream's blocks."""
 
 
 class Scheme(Protocol):

@@ -36,8 +36,8 @@ def demodulate(samples: Signal, num_subcarriers: int, prefix: int) -> Signal:
 def shift(samples: Samples, cfo: float) -> Samples:
     """Multiply sample n of each row by exp(2j pi cfo n), for `cfo` in cycles a sample."""
     out = np.empty(samples.shape, np.complex64)
-    for row, out_row in zip(samples, out, strict=True):
-        _shift(np.ascontiguousarray(row, np.complex64), cfo, out_row)
+    for row in range(len(out)):
+        _shift(np.ascontiguousarray(samples[row], np.complex64), cfo, out[row])
     return out
 
 

@@ -4,7 +4,7 @@
        |  cancelled, waiting  |  not yet looked at  |
        |  for a frame's end   |                     |
 
-The stream is worked in chunks on a fixed grid, so the results do not depend on how the input is cut into blocks. Each
+The stream is worked in chunks of its own choosing, so results do not depend on how the input is cut into blocks. Each
 chunk is cancelled twice: once for the receiver, with the far end as noise, and again when the receiver has said what
 the far end sent. Only that second pass changes the canceller, and it is the one that is scored.
 """
@@ -87,8 +87,6 @@ class Pipeline:
         self.last_delay: int | None = None  # at which the transmission was found, even if it has since been lost
         self._own, self._make_receiver, self._training, self._observer = own, make_receiver, training, observer
         self._fit_samples = min(max(_FIT_SAMPLES, 5 * frame_samples // 2), _MAX_FIT_SAMPLES)
-        if training and training.end <= _MAX_FIT_SAMPLES // 2:
-            self._fit_samples = training.end
         self._fitted_until = 0
         self._ones = np.ones(CHUNK, np.float32)
         self._restart(0)
@@ -125,23 +123,36 @@ class Pipeline:
 
     def _advance(self, final: bool) -> Iterator[Frame]:
         end = self._received.end
-        while self._ready < end and (final or self._ready + CHUNK + EDGE_SAMPLES <= end):
+        while self._ready < end and (final or self._ready + self._chunk_samples() + EDGE_SAMPLES <= end):
             if self._si.end == self._ready:
                 self._cancel_chunk()
             if any(canceller.need for canceller in self.cancellers):
-                if not final and end < self._si.end + self._fit_samples:
+                if not final and end < self._si.end + self._samples_to_fit():
                     return
                 self._acquire()
             self._ready = self._si.end
-            views = (queue.view(self._settled, self._ready) for queue in (self._received, self._si))
-            last = final and self._ready == end
-            for step in self._steps(self._receiver, self._settled, *views, self._residual, last, self._states):
+            (y, si), last = self._unsettled(), final and self._ready == end
+            for step in self._steps(self._receiver, self._settled, y, si, self._residual, last, self._states):
                 self._settle(step)
                 if step.frame:
                     yield step.frame
 
+    def _chunk_samples(self) -> int:
+        """The taps hold for a chunk. Longer ones cost less, so they are used while the channel is still."""
+        return 2 * CHUNK if all(canceller.is_steady for canceller in self.cancellers) else CHUNK
+
+    def _samples_to_fit(self) -> int:
+        """A short training part is used whole."""
+        if self._training and self._ready < self._training.end <= _MAX_FIT_SAMPLES // 2:
+            return self._training.end
+        return self._fit_samples
+
+    def _unsettled(self) -> tuple[Samples, Samples]:
+        """The samples that have been cancelled but not yet settled, and their predicted self-interference."""
+        return self._received.view(self._settled, self._si.end), self._si.view(self._settled, self._si.end)
+
     def _cancel_chunk(self) -> None:
-        first, stop = self._ready, min(self._ready + CHUNK, self._received.end)
+        first, stop = self._ready, min(self._ready + self._chunk_samples(), self._received.end)
         if self._training and first < self._training.end:
             stop = min(stop, self._training.end)
         ahead = self._received.view(first, min(stop + EDGE_SAMPLES, self._received.end))
@@ -149,6 +160,7 @@ class Pipeline:
             if self._training and first >= self._training.end and not (self._training.track or canceller.frozen):
                 canceller.freeze()
             canceller.decide_loop(y, first)
+        self._forget_before(self._settled)
         si = _stacked([canceller.predict(first, stop - first) for canceller in self.cancellers])
         self._si.append(si)
         self._preview()
@@ -156,8 +168,7 @@ class Pipeline:
             canceller.examine(predicted, residual[first - self._settled :], first)
 
     def _preview(self) -> None:
-        views = (queue.view(self._settled, self._si.end) for queue in (self._received, self._si))
-        self._residual = self._cancel(*views, self._states())
+        self._residual = self._cancel(*self._unsettled(), self._states())
 
     def _states(self) -> list[drift.Drift]:
         return [canceller.drift for canceller in self.cancellers]
@@ -169,7 +180,7 @@ class Pipeline:
             clean, si, seen = y[:, :count] - wanted.samples, si[:, :count], wanted.known
         else:
             clean, seen = y, self._all_seen(y.shape[1])
-        errors = _stacked([drift.track(*row, seen, state).error for *row, state in zip(clean, si, states, strict=True)])
+        errors = _stacked([drift.track(clean[c], si[c], seen, state).error for c, state in enumerate(states)])
         return errors + wanted.samples if wanted else errors
 
     def _steps(
@@ -195,7 +206,7 @@ class Pipeline:
                 step = Step(count)
             yield step
             first_index += step.consumed
-            y, si, residual = (array[:, step.consumed :] for array in (y, si, residual))
+            y, si, residual = y[:, step.consumed :], si[:, step.consumed :], residual[:, step.consumed :]
 
     def _aligned_own(self, start: int, stop: int) -> Samples | None:
         aligned = (canceller.aligned_transmission(start, stop) for canceller in self.cancellers)
@@ -204,10 +215,9 @@ class Pipeline:
     def _settle(self, step: Step) -> None:
         first, stop = self._settled, self._settled + step.consumed
         y, si = self._received.view(first, stop), self._si.view(first, stop)
-        clean, known = (
-            (y - step.wanted.samples, step.wanted.known) if step.wanted else (y, self._all_seen(stop - first))
-        )
-        channels = [c.settle(*row, known, first) for c, *row in zip(self.cancellers, clean, si, strict=True)]
+        clean = y - step.wanted.samples if step.wanted else y
+        known = step.wanted.known if step.wanted else self._all_seen(stop - first)
+        channels = [canceller.settle(clean[c], si[c], known, first) for c, canceller in enumerate(self.cancellers)]
         held_out = first >= max(self._fitted_until, self._training.end if self._training else 0)
         self.scorer.add(channels, step.frame, held_out)
         if self._observer:
@@ -215,7 +225,6 @@ class Pipeline:
         self._settled = stop
         self._received.drop_before(stop)
         self._si.drop_before(stop)
-        self._forget_before(first)
 
     def _acquire(self) -> None:
         """Give new models to the cancellers that need one, and use them from the point where they are better."""
@@ -224,7 +233,7 @@ class Pipeline:
             limit = min(limit, self._training.end)
         # Whatever called for a new model happened in the last chunk, so learn from what follows it.
         first = self._si.end if self._fitted_until and limit - self._si.end >= _MIN_REFIT_SAMPLES else self._ready
-        stop = min(first + self._fit_samples, limit)
+        stop = min(first + self._samples_to_fit(), limit)
         needy = {index: canceller for index, canceller in enumerate(self.cancellers) if canceller.need}
         if self._fitted_until and stop - first < _MIN_REFIT_SAMPLES:
             return
@@ -235,14 +244,12 @@ class Pipeline:
                 self.last_delay = canceller.alignment.delay if canceller.alignment else self.last_delay
         self._fit(needy, y, first)
 
-        y, si = (queue.view(self._settled, self._si.end) for queue in (self._received, self._si))
+        y, si = self._unsettled()
         for index, canceller in needy.items():
             new = canceller.predict(self._settled, y.shape[1])
-            si[index] = (
-                drift.splice(y[index], si[index], old_states[index], new, canceller.drift)
-                if self._fitted_until
-                else new
-            )
+            if self._fitted_until:
+                new = drift.splice(y[index], si[index], old_states[index], new, canceller.drift)
+            si[index] = new
         self._fitted_until = stop
         self._preview()
 

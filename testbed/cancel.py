@@ -85,12 +85,12 @@ def cancel(
     if out is not None:
         output_format(Path(out))
         check_output(out, [*capture.paths, *sent.paths], overwrite)
-    check_transmission(sent)
 
-    residual = SampleQueue(capture.num_channels)
+    own, residual = RecordedTransmission(sent), SampleQueue(capture.num_channels)
+    own.check_rest()
     pipeline = Pipeline(
         capture.num_channels,
-        RecordedTransmission(sent),
+        own,
         build(CancellerSettings, values),
         rate_hz,
         training=_training(capture, train_samples, track),
@@ -133,12 +133,6 @@ def cancellation_of(pipeline: Pipeline) -> Cancellation:
         looped=bool(alignment and alignment.repeats),
         model=taps,
     )
-
-
-def check_transmission(sent: Recording) -> None:
-    """Read it through, because the canceller may need only a part, and a damaged file must not pass unnoticed."""
-    for _ in sent.blocks():
-        pass
 
 
 def warn_if_not_found(pipeline: Pipeline, tx_name: str, rx_name: str) -> None:

@@ -173,7 +173,7 @@ class Listener:
             samples_lost=self.stream.samples_lost,
             samples_skipped=self.samples_skipped,
             gaps=self.stream.gaps,
-            details=next((frame.details for frame in reversed(good or self.frames)), None) or {},
+            details=(good or self.frames)[-1].details or {} if self.frames else {},
             frames=self.frames,
         )
 

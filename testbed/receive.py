@@ -16,7 +16,7 @@ from receiver.cancel.canceller import CancellerSettings
 from receiver.cancel.custom import FitFunction
 from receiver.cancel.transmission import RecordedTransmission, StreamedTransmission, Transmission
 from receiver.contract import Node, Scheme
-from testbed.cancel import check_transmission, warn_if_not_found
+from testbed.cancel import warn_if_not_found
 from testbed.experiment.folder import PROFILE, RunFolder, looped_pieces
 from testbed.experiment.noise import measure_noise
 from testbed.folders import Table, list_captures, tabulate
@@ -106,8 +106,6 @@ class ReceiveJob:
     ) -> "ReceiveJob":
         require(node in (None, "a", "b"), f"node must be a or b, not {node!r}")
         sent = None if tx is None else open_input(tx, "tx")
-        if sent:
-            check_transmission(sent)
         if not (isinstance(rx, str | Path) and Path(rx).is_dir()):
             return cls(open_input(rx, "rx"), sent, _chain(scheme or "duplex", values, canceller), node or "a", profile)
         require(RunFolder.holds_a_run(Path(rx)), f"{rx} is not a run's folder; name a capture in it")
@@ -159,6 +157,8 @@ class ReceiveJob:
         for block in self.rx.blocks():
             listener.push(block)
         reception = listener.finish()
+        if isinstance(own, RecordedTransmission):
+            own.check_rest()
         if sent:
             warn_if_not_found(listener.pipeline, sent.name, self.rx.name)
         return reception

@@ -82,6 +82,11 @@ class Canceller:
         """How far behind a received index the transmission may still be read."""
         return self._around + self._max_delay + MARGIN
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether the taps have lately needed little attention."""
+        return self._review_interval >= _REVIEW_INTERVALS[1] // 4
+
     def search(self, y: Samples, first_index: int) -> None:
         """Look for the transmission in `y`, near where it was last found."""
         self.alignment = self.model = None
@@ -195,7 +200,8 @@ class Canceller:
 
     def _review(self, end_index: int) -> None:
         """Adapt the taps to the recent samples, and decide how soon to do so again."""
-        assert self.model and self.alignment and self._adapter
+        if not (self.model and self.alignment and self._adapter):
+            return
         target = np.concatenate([drift.steadied(si, tracked) for si, _, tracked in self._recent])
         seen = np.concatenate([seen for _, seen, _ in self._recent])
         self.forget_recent()

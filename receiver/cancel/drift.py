@@ -111,7 +111,7 @@ def steadied(si: Samples, tracked: Tracked) -> Samples:
 
 
 def splice(y: Samples, old: Samples, old_drift: Drift, new: Samples, new_drift: Drift) -> Samples:
-    """A prediction for use with `new_drift`: `old` up to the sample where `new` begins to fit `y` better, then `new`."""
+    """A prediction for use with `new_drift`: `old` up to where `new` begins to fit `y` better, then `new`."""
     old = ((old_drift.gain * old + old_drift.dc - new_drift.dc) / new_drift.gain).astype(np.complex64)
     old_error, new_error = (abs(y - new_drift.gain * si - new_drift.dc) ** 2 for si in (old, new))
     change = np.argmin(np.cumsum(np.append(0, old_error - new_error)))

@@ -5,10 +5,11 @@ is narrowed, or dropped, for as long as that does not raise the error on held-ou
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
 
 from captures.block import Samples
 from receiver.cancel import drift, kernels
@@ -148,7 +149,15 @@ def _uncorrelated_curves(x: kernels.Planes, peak: float) -> Matrix:
     # A little mass at every amplitude keeps the curves tame where the samples are few.
     gram = values.T @ (values * (mass / mass.sum() + 1e-6)[:, None])
     orthonormal = np.linalg.inv(np.linalg.cholesky(gram))
-    return np.array([np.pad(chebyshev.cheb2poly(row), (0, _MAX_ORDER))[: _MAX_ORDER + 1] for row in orthonormal[1:]])
+    return orthonormal[1:] @ _chebyshev_coefficients()
+
+
+def _chebyshev_coefficients() -> NDArray[np.float64]:
+    """Row n holds the coefficients of T(n), constant first."""
+    rows = np.eye(_MAX_ORDER + 1)
+    for n in range(2, _MAX_ORDER + 1):
+        rows[n] = 2 * np.roll(rows[n - 1], 1) - rows[n - 2]
+    return rows
 
 
 def _narrowed(equations: NormalEquations, branches: Sequence[Branch]) -> list[Branch]:
@@ -160,7 +169,7 @@ def _narrowed(equations: NormalEquations, branches: Sequence[Branch]) -> list[Br
         for side in ("behind", "ahead"):
             misses = 0
             for span in reversed([span for span in _SPANS if span < getattr(kept[index], side)]):
-                trial = [*without[:index], replace(kept[index], **{side: span}), *without[index:]]
+                trial = [*without[:index], _with_span(kept[index], side, span), *without[index:]]
                 if (score := equations.score(trial)) <= best:
                     kept, best, misses = trial, score, 0
                 elif (misses := misses + 1) == 2:
@@ -170,7 +179,11 @@ def _narrowed(equations: NormalEquations, branches: Sequence[Branch]) -> list[Br
     return kept
 
 
+def _with_span(branch: Branch, side: str, span: int) -> Branch:
+    return Branch(branch.term, span, branch.ahead) if side == "behind" else Branch(branch.term, branch.behind, span)
+
+
 def _at_first_sample(y: Samples, si: Samples, weights: Weights, start: Drift) -> Drift:
     """Run the tracker backwards, to learn the gain and the DC at the beginning."""
-    y, si, weights = (np.ascontiguousarray(array[:4096][::-1]) for array in (y, si, weights))
+    y, si, weights = y[:4096][::-1].copy(), si[:4096][::-1].copy(), weights[:4096][::-1].copy()
     return drift.track(y, si, (weights > 0).astype(np.float32), drift.tune(y, si, weights, start)).drift

@@ -32,7 +32,7 @@ def trust(error: Samples, seen: Weights) -> Weights:
 
 
 class NormalEquations:
-    """Solves for the given branches and a constant, or for any narrowing of them, with no further pass over the data."""
+    """Solves for the branches and a constant, or for any narrowing of them, with no further pass over the data."""
 
     def __init__(self, signals: Signals, branches: Sequence[Branch], y: Samples, weights: Weights) -> None:
         windows = []

@@ -1,13 +1,16 @@
 """A node's own transmission, as the canceller reads it: from a recording, or as it is being made."""
 
+from bisect import bisect_right
+from collections import deque
 from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
 
-from captures.block import Samples
+from captures.block import Block, Samples, contiguous_blocks
 from captures.recording import Recording
-from receiver.sample_queue import SampleQueue
+
+_READ_SAMPLES = 1 << 16
 
 
 class Transmission(Protocol):
@@ -25,33 +28,51 @@ class Transmission(Protocol):
 class RecordedTransmission:
     def __init__(self, recording: Recording) -> None:
         self._recording = recording
+        self._held, self._held_from = np.zeros((recording.num_channels, 0), np.complex64), 0
+        self._checked = 0
         self.num_channels = recording.num_channels
         self.period: int | None = recording.num_samples
 
     def read(self, start: int, stop: int) -> Samples:
-        return _padded(self._recording.read(max(start, 0), max(stop, 0)), start, stop)
+        first, last = (min(max(index, 0), self._recording.num_samples) for index in (start, stop))
+        if first < last and not self._held_from <= first <= last <= self._held_from + self._held.shape[1]:
+            self._held, self._held_from = self._recording.read(first, max(last, first + _READ_SAMPLES)), first
+            if first <= self._checked:
+                self._checked = max(self._checked, first + self._held.shape[1])
+        return _padded(self._held[:, first - self._held_from :][:, : last - first], start, stop)
 
     def forget_before(self, index: int) -> None:
         pass
+
+    def check_rest(self) -> None:
+        """Read what the canceller had no need of, so that a damaged file does not pass unnoticed."""
+        for start in range(self._checked, self._recording.num_samples, _READ_SAMPLES):
+            self._recording.read(start, start + _READ_SAMPLES)
 
 
 class StreamedTransmission:
     """Draws on `pieces`, each of shape (num_channels, n), only as far as it is read."""
 
     def __init__(self, pieces: Iterator[Samples], num_channels: int) -> None:
-        self._pieces = pieces
-        self._queue = SampleQueue(num_channels)
-        self._forgotten = 0
+        self._coming = contiguous_blocks(pieces)
+        self._held: deque[Block] = deque()
+        self._end = self._forgotten = 0
         self.num_channels = num_channels
         self.period: int | None = None
 
     def read(self, start: int, stop: int) -> Samples:
-        queue = self._queue
-        while queue.end < stop and (piece := next(self._pieces, None)) is not None:
-            queue.append(piece)
-            queue.drop_before(self._forgotten)
-        first, last = (min(max(index, 0), queue.end) for index in (start, stop))
-        return _padded(queue.view(first, last) if first < last else queue.view(queue.end, queue.end), start, stop)
+        held = self._held
+        while self._end < stop and (block := next(self._coming, None)):
+            held.append(block)
+            self._end = block.end_index
+            while held and held[0].end_index <= self._forgotten:
+                held.popleft()
+        parts = [np.zeros((self.num_channels, 0), np.complex64)]
+        for number in range(bisect_right(held, start, key=lambda block: block.end_index), len(held)):
+            if (first := held[number].first_index) >= stop:
+                break
+            parts.append(held[number].samples[:, max(start - first, 0) : stop - first])
+        return _padded(parts[1] if len(parts) == 2 else np.concatenate(parts, axis=1), start, stop)
 
     def forget_before(self, index: int) -> None:
         self._forgotten = index

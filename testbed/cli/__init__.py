@@ -51,7 +51,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     # The matrices are small, and BLAS threads that spin would take the cores from the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     log = logging.getLogger("testbed")
-    log.handlers = [logging.StreamHandler()]
+    log.addHandler(to_stderr := logging.StreamHandler())
     log.setLevel(logging.INFO)
     previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -77,6 +77,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
             raise
         _fail(str(error), 1)
     finally:
+        log.removeHandler(to_stderr)
         signal.signal(signal.SIGTERM, previous_handler)
 
 

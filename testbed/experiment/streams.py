@@ -122,7 +122,7 @@ def _read(station: Station, backlog: queue.Queue[Block | None], stopping: thread
     for block in read_blocks(station.radio, station.num_samples):
         parts = block.samples.ravel("K").view(np.float32)
         if max(parts.max(), -parts.min()) >= CLIP_LEVEL:
-            station.num_clipped += np.count_nonzero((abs(parts) >= CLIP_LEVEL).reshape(-1, 2).any(axis=1))
+            station.num_clipped += int((abs(parts) >= CLIP_LEVEL).reshape(-1, 2).any(axis=1).sum())
         if station.far_end:
             block = station.far_end.added_to(block)
         if station.recorder:

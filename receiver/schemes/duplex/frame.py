@@ -4,11 +4,11 @@ Everything pseudo-random comes from SHAKE-128 of the sender's name, so the two n
 the waveform does not depend on any library's generator.
 """
 
-import binascii
+import functools
 import hashlib
-import struct
-import zlib
+import math
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,19 +16,15 @@ from numpy.typing import NDArray
 from captures.block import Samples
 from captures.errors import require
 from receiver import ofdm
-from receiver.constellation import CONSTELLATIONS, Bits, Constellation, Modulation
+from receiver.constellation import Bits, Modulation
 from receiver.contract import TX_RMS, Node
+from receiver.ldpc import Code
+from receiver.schemes.duplex.header import CRC_BYTES, HEADER_BITS, MAX_FRAME_BYTES, QPSK, Head, Header
 
 PILOT_SYMBOLS = 2
-MAX_FRAME_BYTES = 8192  # at 50 ppm a longer frame could slide out of its prefix
-CRC_BYTES = 4
-QPSK = CONSTELLATIONS["qpsk"]
 
-_HEADER = struct.Struct(">IHB")
-_HEADER_BITS = 8 * (_HEADER.size + 2)
-_HEADER_COPIES = 2.5
+_HEADER_COPIES = (2.5, 8)  # a coded payload survives more noise, so its header must too
 _TONE_PERIOD = 127  # symbols
-_BY_BITS = {constellation.bits_per_symbol: constellation for constellation in CONSTELLATIONS.values()}
 
 
 @dataclass(frozen=True)
@@ -36,14 +32,15 @@ class Settings:
     """Both ends must agree on `subcarriers` and `prefix`. The header tells the receiver the rest.
 
     Attributes:
-        repair_bits: A frame that fails its CRC is tried with every change to this many of its least certain bits.
-            A damaged frame then passes with a chance of 2**(repair_bits - 32).
+        repair_bits: An uncoded frame that fails its CRC is tried with every change to this many of its least certain
+            bits. A damaged frame then passes a try with a chance of 2**(repair_bits - 32).
     """
 
     subcarriers: int = 64
     prefix: int = 16
     frame_bytes: int = 1000
     modulation: Modulation = "qpsk"
+    code: Literal["none", "ldpc"] = "none"
     repair_bits: int = 10
 
     def __post_init__(self) -> None:
@@ -53,17 +50,10 @@ class Settings:
         require(0 <= self.repair_bits <= 16, f"repair_bits must be from 0 to 16, not {self.repair_bits}")
 
 
-@dataclass(frozen=True)
-class Header:
-    sequence: int
-    num_bytes: int
-    constellation: Constellation
-
-    def pack(self) -> bytes:
-        return _HEADER.pack(self.sequence % 2**32, self.num_bytes, self.constellation.bits_per_symbol)
-
-    def checksum(self, payload: bytes) -> bytes:
-        return zlib.crc32(payload, zlib.crc32(self.pack())).to_bytes(CRC_BYTES, "big")
+@functools.lru_cache(maxsize=16)
+def code_for(num_bytes: int) -> Code:
+    """The code for a payload of this length and its CRC."""
+    return Code(8 * (num_bytes + CRC_BYTES))
 
 
 class Format:
@@ -74,6 +64,7 @@ class Format:
         data: The indices of those that carry bits. The others are pilot tones.
         tones: The pilot tones of symbol m are in row m, repeating.
         pilot: The spectrum of the waveform that repeats, every `size` samples, through both pilot symbols.
+        heads: Of an uncoded and of a coded frame. The second begins as the first does.
     """
 
     def __init__(self, settings: Settings, sender: Node) -> None:
@@ -86,60 +77,49 @@ class Format:
         self.data = np.flatnonzero(self.active & ~is_tone)
         self.tones = self._symbols("tones", _TONE_PERIOD * self.size).reshape(-1, self.size) * is_tone
         self.pilot = self._symbols("pilot", self.size) * self.active
-
-        header_symbols = int(np.ceil(_HEADER_COPIES * _HEADER_BITS / (2 * self.data.size)))
-        self.head_symbols = PILOT_SYMBOLS + header_symbols
-        self._header_slots = np.arange(header_symbols * 2 * self.data.size) % _HEADER_BITS
-        self._header_mask = self._bits("header", self._header_slots.size)
         bodies = np.arange(PILOT_SYMBOLS)[:, None] * self.symbol_samples + self.prefix
-        self._blank_head = self.tones[: self.head_symbols].copy()
-        self._blank_head[:PILOT_SYMBOLS] = self.pilot * np.exp(2j * np.pi * numbers * bodies / self.size)
-        self.pilot_grid = self._blank_head[:PILOT_SYMBOLS]
+        self.pilot_grid = (self.pilot * np.exp(2j * np.pi * numbers * bodies / self.size)).astype(np.complex64)
+        self.heads = [self._head(copies) for copies in _HEADER_COPIES]
+        self._scale = np.float32(TX_RMS * math.sqrt(self.size / self.active.sum()))
+
+    def num_bits(self, header: Header) -> int:
+        """Of the payload and its CRC as they are sent."""
+        return code_for(header.num_bytes).coded_bits if header.coded else 8 * (header.num_bytes + CRC_BYTES)
 
     def num_symbols(self, header: Header) -> int:
         bits_a_symbol = self.data.size * header.constellation.bits_per_symbol
-        return self.head_symbols - (-8 * (header.num_bytes + CRC_BYTES) // bits_a_symbol)
+        return self.heads[header.coded].num_symbols - (-self.num_bits(header) // bits_a_symbol)
 
     def modulate(self, header: Header, payload: bytes) -> Samples:
         """The frame's samples, shape (1, num_samples)."""
-        grid = self.grid(header, payload) * np.float32(TX_RMS * np.sqrt(self.size / self.active.sum()))
-        return np.asarray(ofdm.modulate(grid[None], self.prefix), np.complex64)
+        return np.asarray(ofdm.modulate(self.grid(header, payload)[None] * self._scale, self.prefix), np.complex64)
 
     def grid(self, header: Header, payload: bytes) -> Samples:
-        num_symbols = self.num_symbols(header)
-        num_bits = (num_symbols - self.head_symbols) * self.data.size * header.constellation.bits_per_symbol
-        body = (payload + header.checksum(payload)).ljust(-(-num_bits // 8), b"\0")
-        bits = np.unpackbits(self.scramble(header, np.frombuffer(body, np.uint8)), count=num_bits)
-        return self.grid_of(header, header.constellation.map(bits).reshape(-1, self.data.size))
+        body = payload + header.checksum(payload)
+        if header.coded:
+            body = np.packbits(code_for(len(payload)).encode(np.unpackbits(np.frombuffer(body, np.uint8)))).tobytes()
+        num_symbols = self.num_symbols(header) - self.heads[header.coded].num_symbols
+        num_bits = num_symbols * self.data.size * header.constellation.bits_per_symbol
+        octets = np.frombuffer(body.ljust(-(-num_bits // 8), b"\0"), np.uint8)
+        bits = np.unpackbits(octets ^ self.scrambler(header, octets.size), count=num_bits)
+        return self.grid_of(header, header.constellation.map(bits).reshape(num_symbols, -1))
 
     def grid_of(self, header: Header, data_symbols: Samples) -> Samples:
         """The whole grid around the payload's symbols, which have the shape (num_symbols, num_data_subcarriers)."""
-        grid = self.tones.take(np.arange(self.head_symbols + len(data_symbols)), axis=0, mode="wrap")
-        grid[: self.head_symbols] = self.head(header)
-        grid[self.head_symbols :, self.data] = data_symbols
+        head = self.heads[header.coded]
+        grid = self.tones.take(np.arange(head.num_symbols + len(data_symbols)), axis=0, mode="wrap")
+        grid[: head.num_symbols] = head.grid(header)
+        grid[head.num_symbols :, self.data] = data_symbols
         return grid
 
-    def head(self, header: Header) -> Samples:
-        """The grid of the pilot and header symbols. The header has a CRC-16, and is repeated across the band."""
-        fields = header.pack()
-        bits = np.unpackbits(np.frombuffer(fields + binascii.crc_hqx(fields, 0xFFFF).to_bytes(2, "big"), np.uint8))
-        grid = self._blank_head.copy()
-        symbols = QPSK.map(bits[self._header_slots] ^ self._header_mask)
-        grid[PILOT_SYMBOLS:, self.data] = symbols.reshape(-1, self.data.size)
-        return grid
+    def scrambler(self, header: Header, num_bytes: int) -> NDArray[np.uint8]:
+        """What the payload is XORed with. It is new in every frame."""
+        return self._octets(f"payload {header.sequence % 2**32}", num_bytes)
 
-    def parse_header(self, weighted_symbols: Samples) -> Header | None:
-        """Combine the copies in the header's data symbols, each weighted by its SNR; None if the check fails."""
-        soft = np.ascontiguousarray(weighted_symbols).view(np.float32).ravel()
-        raw = np.packbits(np.bincount(self._header_slots, np.where(self._header_mask, -soft, soft)) < 0).tobytes()
-        sequence, num_bytes, bits_per_symbol = _HEADER.unpack_from(raw)
-        if binascii.crc_hqx(raw, 0xFFFF) or num_bytes > MAX_FRAME_BYTES or bits_per_symbol not in _BY_BITS:
-            return None
-        return Header(sequence, num_bytes, _BY_BITS[bits_per_symbol])
-
-    def scramble(self, header: Header, octets: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        """Scramble, or descramble, with a sequence that is new in every frame."""
-        return octets ^ self._octets(f"payload {header.sequence % 2**32}", octets.size)
+    def _head(self, copies: float) -> Head:
+        num_symbols = math.ceil(copies * HEADER_BITS / (2 * self.data.size))
+        blank = np.concatenate([self.pilot_grid, self.tones[PILOT_SYMBOLS:][:num_symbols]])
+        return Head(blank, self.data, self._bits("header", 2 * num_symbols * self.data.size))
 
     def _octets(self, purpose: str, count: int) -> NDArray[np.uint8]:
         return np.frombuffer(hashlib.shake_128(f"duplex {self._sender} {purpose}".encode()).digest(count), np.uint8)

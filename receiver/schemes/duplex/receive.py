@@ -1,7 +1,7 @@
-"""The `duplex` receiver: find a pilot, read the header, detect the payload, and give the far end back to the canceller."""
+"""The `duplex` receiver: find a pilot, read the header, detect the payload, and rebuild the far end's signal."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from receiver import ofdm
 from receiver.contract import Frame, Step, Wanted, Window
 from receiver.schemes.duplex import joint
 from receiver.schemes.duplex.equalise import Equalised, Equaliser, Floats
-from receiver.schemes.duplex.frame import CRC_BYTES, PILOT_SYMBOLS, QPSK, Format, Header, Settings
-from receiver.schemes.duplex.repair import repair
+from receiver.schemes.duplex.frame import Format, Settings
+from receiver.schemes.duplex.header import QPSK, Header
+from receiver.schemes.duplex.payload import read_payload
 from receiver.schemes.duplex.sync import Lock, Synchroniser
 
 _HOPELESS = 0.1  # error power, in squared constellation spacings, beyond which a second try is not worth its time
@@ -21,11 +22,12 @@ _SHOWN_SYMBOLS = 4  # OFDM symbols of each frame kept for a constellation plot
 
 @dataclass(frozen=True)
 class _Found:
-    """A frame whose header has been read. The lock's start is a stream index."""
+    """A frame whose header has been read. `start` is a stream index."""
 
+    start: int
+    num_samples: int
     lock: Lock
     header: Header
-    num_samples: int
 
 
 class DuplexReceiver:
@@ -43,7 +45,7 @@ class DuplexReceiver:
             if not self._found:
                 return Step(available if window.final else max(searched - layout.symbol_samples, 0))
         found = self._found
-        start = found.lock.start - window.first_index
+        start = found.start - window.first_index
         if start > layout.symbol_samples:
             return Step(start)
         if start + found.num_samples > available + (layout.prefix if window.final else 0):
@@ -57,84 +59,73 @@ class DuplexReceiver:
     def _search(self, window: Window) -> tuple[_Found | None, int]:
         """The first frame whose header passes, or how far the window is known to hold none."""
         layout, samples = self._layout, window.samples
-        head_samples = layout.head_symbols * layout.symbol_samples
         position = 0
         while True:
             lock, position = self._synchroniser.find(samples, position)
             if not lock:
                 return None, position
-            if lock.start + head_samples > samples.shape[1]:
-                return None, lock.start
-            grid = self._grid(_cut(samples, lock.start, head_samples), lock.cfo)
-            head = self._equalise(grid, layout.pilot_grid, lock.weights, QPSK)
-            if header := layout.parse_header((head.symbols * head.gains)[PILOT_SYMBOLS:, layout.data]):
-                lock = replace(lock, start=window.first_index + lock.start)
-                return _Found(lock, header, layout.num_symbols(header) * layout.symbol_samples), position
+            for head in layout.heads:
+                count = head.num_symbols * layout.symbol_samples
+                if lock.start + count > samples.shape[1] and not window.final:
+                    return None, lock.start
+                grid = self._grid(_cut(samples, lock.start, count), lock.cfo)
+                result = self._equalise(grid, layout.pilot_grid, lock.weights, QPSK)
+                if header := head.read(result.symbols, result.gains):
+                    num_samples = layout.num_symbols(header) * layout.symbol_samples
+                    return _Found(window.first_index + lock.start, num_samples, lock, header), position
 
     def _decode(self, window: Window, found: _Found, start: int) -> Step:
         layout, lock, header = self._layout, found.lock, found.header
         consumed = min(start + found.num_samples, window.samples.shape[1])
-        head = layout.head(header)
+        head = layout.heads[header.coded].grid(header)
 
-        def detect(samples: Samples, known: Samples) -> tuple[Equalised, Wanted]:
+        def detect(samples: Samples, known: Samples) -> Equalised:
             grid = self._grid(_cut(samples, start, found.num_samples), lock.cfo)
-            result = self._equalise(grid, known, lock.weights, header.constellation)
+            return self._equalise(grid, known, lock.weights, header.constellation)
+
+        def read(symbols: Samples, gains: Floats) -> tuple[bytes, bool]:
+            return read_payload(layout, header, symbols[len(head) :], gains[len(head) :], self._repair_bits)
+
+        def rebuilt(result: Equalised) -> Wanted:
             wanted = ofdm.shift(np.asarray(ofdm.modulate(result.wanted, layout.prefix), np.complex64), lock.cfo)
-            return result, Wanted(_cut(wanted, -start, consumed), self._known_samples(start, consumed))
+            return Wanted(_cut(wanted, -start, consumed), self._known_samples(start, consumed))
 
-        result, wanted = detect(window.samples, head)
-        symbols = result.symbols[layout.head_symbols :].take(layout.data, axis=1)
-        payload, ok = self._read(header, symbols, result.gains[layout.head_symbols :])
+        samples = window.samples
+        result = detect(samples, head)
+        payload, ok = read(result.symbols, result.gains)
         if not ok and result.error_power < _HOPELESS * header.constellation.spacing**2:
-            samples = window.recancel(wanted)
-            result, wanted = detect(samples, head)
-            symbols = result.symbols[layout.head_symbols :].take(layout.data, axis=1)
-            payload, ok = self._read(header, symbols, result.gains[layout.head_symbols :])
+            samples = window.recancel(rebuilt(result))
+            result = detect(samples, head)
+            payload, ok = read(result.symbols, result.gains)
             if not ok and layout.prefix < _MAX_JOINT_TAPS:
-                cuts = (_cut(signal, start, found.num_samples) for signal in (samples, window.interference))
-                payload, ok = self._read(header, *self._detect_jointly(*cuts, found, result, symbols))
+                far_end, si = (_cut(signal, start, found.num_samples) for signal in (samples, window.interference))
+                payload, ok = read(*self._detect_jointly(far_end, si, found, result))
+        # Under a code many decisions can be wrong in a good frame, and would leave the far end in the residual.
+        tracked = detect(samples, layout.grid(header, payload)) if ok and header.coded else result
 
-        num_symbols = len(result.wander)
-        cfo = lock.cfo + result.wander[-1, 0] / (2 * np.pi * (num_symbols - 1) * layout.symbol_samples)
-        first = lock.start + layout.prefix // 2
-        evm_db = 10 * math.log10(result.error_power + 1e-15)
-        shown = symbols[:: max(len(symbols) // _SHOWN_SYMBOLS, 1)].flatten()
-        frame = Frame(first, first + found.num_samples, payload, ok, header.sequence, float(cfo), evm_db, shown)
-        return Step(consumed, frame, wanted)
+        cfo = lock.cfo + float(tracked.wander[-1, 0]) / (2 * math.pi * (found.num_samples - layout.symbol_samples))
+        first, evm_db = found.start + layout.prefix // 2, 10 * math.log10(result.error_power + 1e-15)
+        shown = result.symbols[len(head) :: max(len(result.symbols) // _SHOWN_SYMBOLS, 1)].flatten()
+        frame = Frame(first, first + found.num_samples, payload, ok, header.sequence, cfo, evm_db, shown)
+        return Step(consumed, frame, rebuilt(tracked))
 
-    def _detect_jointly(
-        self, samples: Samples, interference: Samples, found: _Found, first_try: Equalised, symbols: Samples
-    ) -> tuple[Samples, Floats]:
+    def _detect_jointly(self, samples: Samples, si: Samples, found: _Found, tried: Equalised) -> tuple[Samples, Floats]:
         """Detect again, with what is left of the self-interference and a short channel fitted to the whole frame."""
-        layout = self._layout
-        turns = joint.wander_grid(first_try.wander, layout.size)
-        sent = ofdm.modulate(
-            layout.grid_of(found.header, found.header.constellation.nearest(symbols)) * turns, layout.prefix
-        )
-        own = np.stack([np.ones_like(interference), *(np.roll(interference, lag, axis=1) for lag in range(-2, 3))], 1)
+        layout, header = self._layout, found.header
+        turns = joint.wander_grid(tried.wander, layout.size)
+        decisions = header.constellation.nearest(tried.symbols[layout.heads[header.coded].num_symbols :])
+        sent = ofdm.modulate(layout.grid_of(header, decisions) * turns, layout.prefix)
+        own = np.stack([np.ones_like(si), *(np.roll(si, lag, axis=1) for lag in range(-2, 3))], 1)
         lags = np.arange(-2, layout.prefix + 3)
         used = np.arange(sent.size) % layout.symbol_samples >= layout.prefix
         fit = joint.fit_jointly(samples, own, sent, lags, found.lock.cfo, used)
         grid = ofdm.demodulate(fit.far_end, layout.size, layout.prefix) * turns.conj()
         estimates, gains = joint.combine(grid, fit.response(layout.size), found.lock.weights)
-        return estimates[layout.head_symbols :, layout.data].astype(np.complex64), gains[None].astype(np.float32)
-
-    def _read(self, header: Header, symbols: Samples, gains: Floats) -> tuple[bytes, bool]:
-        """The payload in the data symbols, and whether it passes. `gains` covers all the subcarriers."""
-        num_bits = 8 * (header.num_bytes + CRC_BYTES)
-        bits = header.constellation.decide(symbols).ravel()[:num_bits]
-        body = self._layout.scramble(header, np.packbits(bits)).tobytes()
-        payload = body[:-CRC_BYTES]
-        if header.checksum(payload) == body[-CRC_BYTES:]:
-            return payload, True
-        certainty = abs(header.constellation.soft_bits(symbols, gains[:, self._layout.data]).ravel()[:num_bits])
-        repaired = repair(header, body, certainty, self._repair_bits)
-        return (payload, False) if repaired is None else (repaired, True)
+        return estimates[:, layout.data].astype(np.complex64), np.broadcast_to(gains.astype(np.float32), turns.shape)
 
     def _grid(self, samples: Samples, cfo: float) -> Samples:
-        return np.asarray(
-            ofdm.demodulate(ofdm.shift(samples, -cfo), self._layout.size, self._layout.prefix), np.complex64
-        )
+        layout = self._layout
+        return np.asarray(ofdm.demodulate(ofdm.shift(samples, -cfo), layout.size, layout.prefix), np.complex64)
 
     def _known_samples(self, start: int, count: int) -> Floats:
         """1 in the body of every symbol but the first, where the far end is known whatever its echoes."""
