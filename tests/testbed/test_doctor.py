@@ -11,6 +11,7 @@ import pytest
 from drivers.findings import Finding
 from drivers.registry import open_radios
 from testbed import doctor, loop_check, radios
+from tests.drivers.pluto.stand_in import stand_ins
 from tests.drivers.streaming import white
 from tests.drivers.usrp.stand_in import stand_in
 
@@ -171,3 +172,12 @@ def test_a_usrp_passes_through_a_launched_server(testbed):
         result = testbed("doctor", "--radio", name, "--set=frequency_hz=915M", "--json").json
 
     assert result["loop"]["channels"][0]["delay_samples"] == 337
+
+
+@pytest.mark.slow
+def test_a_pluto_hears_itself_through_its_real_client_libraries(check):
+    with stand_ins() as (server,):
+        complaints, figures = check(server.name, frequency_hz=915e6, sample_rate_hz=6e5)
+
+    assert complaints.keys() <= {"loss"}  # This stand-in keeps real time, which a busy machine may not.
+    assert figures.channels[0].level_dbfs > figures.channels[0].noise_dbfs + 40
