@@ -34,6 +34,10 @@ _UNIT_SPACE = re.compile(r"(?<=\w) (?=[(\[])")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.]\d{3})+")
 
 
+class ProseError(InputError):
+    """The file is not a table of numbers at all."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """What the start of a file shows.
@@ -74,7 +78,8 @@ def find_layout(path: Path) -> Layout:
     patterns = Counter(_pattern(row) for row in list(rows.values())[-_TYPICAL_LINES:] if any(_pattern(row)))
     usual = max(patterns, key=lambda pattern: (patterns[pattern], sum(pattern)), default=())
     is_table = usual and (all(usual) or (2 * sum(usual) >= len(usual) and 2 * patterns[usual] >= len(typical)))
-    require(is_table, f"{path} is text, but not rows of numbers; samples need two columns, I and Q")
+    if not is_table:
+        raise ProseError(f"{path} is text, but not rows of numbers; samples need two columns, I and Q")
     first_line = _first_line(head, rows, usual, separator)
     cells = [cell for number, line in body if number >= first_line for cell in _split(line, separator)]
     _check_thousands(path, cells, separator)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import math
 import warnings
 from collections.abc import Iterable
 from typing import Any
@@ -40,7 +41,11 @@ def read(source: Source) -> Recording:
     array = parse_header(source.name, file.read(0, MAX_HEADER_BYTES)).array_in(file)
     metadata = _own_metadata(source, array)
     if metadata is None:
-        return from_variable(source, Variable(array))
+        recording = from_variable(source, Variable(array))
+        if (extra := array.extent.size - math.prod(array.shape) * array.dtype.itemsize) > 0:
+            message = f"{source.name}: {extra} bytes follow its array and are not read; save one array to a file"
+            warnings.warn(message, InputWarning, stacklevel=2)
+        return recording
     if metadata.unfinished:
         message = f"{source.name} was not closed by its recorder, so it may lack its last block"
         warnings.warn(message, InputWarning, stacklevel=2)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -67,11 +68,13 @@ def _is_recording(path: Path) -> bool:
         return data_path_of(path) is None  # Its samples are missing, which is worth a report.
     if format_by_extension(path) not in (None, "text") or path.suffix.lower() in _RAW_EXTENSIONS:
         return True
+    # GNU Radio's file sink adds no extension, and the end of a name such as rx_2.4GHz is not one.
+    has_extension = re.fullmatch(r"\.[a-z][\w-]*", path.suffix, re.IGNORECASE)
     try:
-        name = _identify(path, None)
-        return name != "npz" and (name != "text" or FORMATS[name].module.holds_samples(path))
+        name = _identify(path, None if has_extension else "fc32")
     except (InputError, OSError):
         return False
+    return name != "npz" and (name != "text" or FORMATS[name].module.holds_samples(path))
 
 
 def _split(spec: str) -> tuple[Path, tuple[str, ...]]:
@@ -95,6 +98,8 @@ def _identify(path: Path, chosen: str | None) -> str:
         head = file.read(_HEAD_BYTES)
     require(head, f"{path} is empty")
     by_name = format_by_extension(path)
+    if by_name == "sigmf" and chosen in WORDS and not meta_path_of(path).exists():
+        return chosen
     if by_name in ("sigmf", "sigmf-archive"):
         return by_name
     if by_content := next((name for name, entry in FORMATS.items() if head.startswith(entry.signatures)), None):

@@ -33,7 +33,7 @@ def read(source: Source) -> Recording:
     meta_path = meta_path_of(source.path)
     require(
         meta_path.is_file(),
-        f"{source.path} has no {meta_path.name} beside it; find it, or rename the samples as a raw file",
+        f"{source.path} has no {meta_path.name} beside it; find it, or give --format",
     )
     metadata = Metadata.load(meta_path)
     data_path = data_path_of(meta_path)

@@ -9,7 +9,7 @@ import numpy as np
 
 from captures.errors import InputError, InputWarning, require
 from captures.formats.arrays import Variable, from_variable, paired
-from captures.formats.cells import Layout, find_layout, read_numbers
+from captures.formats.cells import Layout, ProseError, find_layout, read_numbers
 from captures.formats.names import iq_pairs, is_time, listed, words
 from captures.formats.stored import whole_samples
 from captures.formats.table import Source
@@ -39,9 +39,12 @@ def read(source: Source) -> Recording:
 
 
 def holds_samples(path: Path) -> bool:
-    """Tell a capture from the notes and the tables of results that lie beside it."""
-    layout = find_layout(path)
-    names = _column_names(layout)
+    """Tell a capture from the notes and the tables of results that lie beside it. A damaged capture is still one."""
+    try:
+        layout = find_layout(path)
+        names = _column_names(layout)
+    except InputError as error:
+        return not isinstance(error, ProseError)
     if _iq_headings(names) or _complex_columns(layout):
         return True
     all_numbers = None not in layout.rows[0] and len(layout.rows) * layout.width >= _MIN_LISTED_NUMBERS

@@ -28,6 +28,7 @@ _WORDS = {
 }
 _UNKNOWN_SIZE = 0xFFFFFFFF
 _MAX_CHUNKS = 1000
+_CHUNK_NAME = re.compile(rb"[\w ]{4}|ID3|TAG")
 _FREQUENCY = re.compile(r"(?<![\d.])(\d+(?:\.\d+)?)([kmg]?)hz")
 _TUNED_NAME = re.compile(r"sdrsharp|hdsdr|sdruno|baseband|hz[-_ ](iq|rf)")
 
@@ -82,10 +83,12 @@ def _data_bytes(name: str, size: int, long_sizes: bytes | None, rest: Extent) ->
         size = int.from_bytes(long_sizes[8:16], "little")
     elif size == _UNKNOWN_SIZE or rest.size > _UNKNOWN_SIZE:
         return None
-    if size == 0 and rest.size:
-        require(rest.read(0, 4) != b"LIST", f"{name} is empty: there are no samples in it")
+    following = rest.read(size + size % 2, 8)
+    if len(following) == 8 and not _CHUNK_NAME.match(following):
         warnings.warn(f"{name} was not closed by its recorder; using all that follows its header", InputWarning, 2)
-    return size or None
+        return None
+    require(size, f"{name} is empty: there are no samples in it")
+    return size
 
 
 def _packed_fetcher(extent: Extent, tracks: int) -> Callable[[int, int], Samples]:

@@ -101,6 +101,18 @@ def test_too_many_samples_for_a_matlab_file_are_refused_before_any_is_written(tm
     testbed("convert", "x.cs8", "x.mat").assert_refused("x.mat", "2 GiB")
 
 
+@pytest.mark.parametrize("output", ["y.npy", "y.mat"])
+def test_a_conversion_that_runs_out_of_room_fails_cleanly_and_leaves_nothing(tmp_path, output):
+    sparse(tmp_path / "x.cf32", 1 << 20)
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))"
+
+    done = run_python(limit + CAPPED, json.dumps([["convert", str(tmp_path / "x.cf32"), str(tmp_path / output)]]))
+
+    message, status = done.stderr.splitlines()
+    assert (output in message, status) == (True, "status 1")
+    assert [path.name for path in tmp_path.iterdir()] == ["x.cf32"]
+
+
 @pytest.mark.slow
 def test_recordings_larger_than_memory_are_inspected_and_converted(tmp_path):
     count = 60_000_000

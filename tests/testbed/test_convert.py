@@ -38,7 +38,7 @@ def test_raw_outputs_have_the_words_of_their_type(testbed, tmp_path, arguments, 
     np.save("x.npy", ONE)
 
     assert testbed("convert", "x.npy", *arguments).status == 0
-    assert (tmp_path / arguments[0]).read_bytes() == words(ONE, word).tobytes()
+    np.testing.assert_array_equal(np.fromfile(tmp_path / arguments[0], word), words(ONE, word).ravel())
 
 
 def test_what_a_format_cannot_hold_is_said_and_has_a_cure(testbed, tmp_path):

@@ -34,6 +34,15 @@ def test_each_capture_is_listed_once_and_nothing_else_is(folder):
         list_captures(folder / "older")
 
 
+def test_raw_files_with_no_extension_and_damaged_tables_of_samples_are_listed(tmp_path):
+    signal().tofile(tmp_path / "rx_2.4GHz")
+    signal().tofile(tmp_path / "photo.jpg")
+    (tmp_path / "LICENSE").write_text("Free to use for all.\n")
+    (tmp_path / "rx.csv").write_text("time,I,Q\n" + "1,2\n" * 40)
+
+    assert [path.name for path in list_captures(tmp_path)] == ["rx.csv", "rx_2.4GHz"]
+
+
 def checked_table(folder, **workers):
     with pytest.warns(InputWarning, match="e.cfile is cut short"):
         table = tabulate(inspect, list_captures(folder), **workers)

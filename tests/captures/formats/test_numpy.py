@@ -90,6 +90,14 @@ def test_what_is_not_a_recording_is_refused_with_its_cause(tmp_path, array, caus
     assert_refused(tmp_path / name, cause)
 
 
+def test_a_second_array_in_one_file_is_not_passed_over_in_silence(tmp_path):
+    with (tmp_path / "x.npy").open("wb") as file:
+        np.save(file, ONE)
+        np.save(file, -ONE)
+
+    assert_holds(tmp_path / "x.npy", ONE, warning="are not read")
+
+
 def test_an_archive_entry_that_points_outside_is_refused(tmp_path):
     content = io.BytesIO()
     np.save(content, ONE)

@@ -98,6 +98,12 @@ def test_half_a_pair_is_refused_with_the_name_of_the_other_half(tmp_path, missin
     assert_refused(tmp_path / f"x{given}", f"x{missing}")
 
 
+def test_samples_whose_metadata_is_lost_are_read_by_format(tmp_path):
+    write_sigmf(tmp_path / "x", ONE.tobytes()).unlink()
+
+    assert_holds(tmp_path / "x.sigmf-data", ONE, "fc32")
+
+
 def archived(folder, name, recordings):
     files = []
     for stem, samples in recordings.items():

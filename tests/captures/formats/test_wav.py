@@ -41,8 +41,11 @@ def test_rf64_extensible_formats_and_other_chunks_are_read(tmp_path):
     assert_holds(tmp_path / "x.wav", ONE)
 
 
-def test_a_file_whose_recorder_never_wrote_its_size_is_read_to_its_end(tmp_path):
-    (tmp_path / "x.wav").write_bytes(b"RIFF\0\0\0\0WAVE" + chunk(b"fmt ", FORMAT) + chunk(b"data", SHORTS.tobytes(), 0))
+@pytest.mark.parametrize("size", [0, 400])
+def test_a_file_whose_recorder_never_wrote_its_last_size_is_read_to_its_end(tmp_path, size):
+    (tmp_path / "x.wav").write_bytes(
+        b"RIFF\0\0\0\0WAVE" + chunk(b"fmt ", FORMAT) + chunk(b"data", SHORTS.tobytes(), size)
+    )
 
     assert_holds(tmp_path / "x.wav", ONE, warning="not closed")
 
