@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
-from captures.errors import require
+from captures.errors import InputError, require
 from captures.recording import Recording
 
 MIN_SAMPLES = 256
@@ -14,6 +14,10 @@ MAX_CLIPPED_FRACTION = 1e-4  # a few clipped peaks leave distortion some 55 dB d
 
 _PIECES = 64
 _WINDOWS_TRIED = 16
+
+
+class ClippingError(InputError):
+    """A capture is clipped, so more gain would only make it worse."""
 
 
 def clipped_fraction(samples: Samples) -> float:
@@ -35,11 +39,9 @@ def require_signal(samples: Samples, name: str) -> None:
     """Raise `InputError` if one channel's samples are too few, constant or clipped."""
     require(samples.size >= MIN_SAMPLES, f"{name} has {samples.size} usable samples; {MIN_SAMPLES} is the least")
     require((samples != samples[0]).any(), f"{name} is silent: every sample is the same; check the cables and gains")
-    fraction = clipped_fraction(samples)
-    require(
-        fraction <= MAX_CLIPPED_FRACTION,
-        f"{name} is clipped ({100 * fraction:.2g} % of its samples); lower the RX or the TX gain, or add attenuation",
-    )
+    if (fraction := clipped_fraction(samples)) > MAX_CLIPPED_FRACTION:
+        cure = "lower the RX or the TX gain, or add attenuation"
+        raise ClippingError(f"{name} is clipped ({100 * fraction:.2g} % of its samples); {cure}")
 
 
 def channel_name(recording: Recording, channel: int) -> str:

@@ -15,6 +15,7 @@ from receiver.iq import Imbalance
 FORMAT = "fd-testbed profile"
 FORMAT_VERSION = 1
 MAX_TAPS = 255
+TRACKING_KEYS = ("quadrature_tracking", "dc_tracking")
 
 _FREQUENCY_TOLERANCE = 1e-4  # relative; an imbalance does not change over so small a step
 _RATE_TOLERANCE = 1e-4
@@ -121,7 +122,7 @@ def decode(name: str, content: bytes) -> list[Entry]:
 def _fits(key: str, value: object) -> bool:
     if key.endswith(("_hz", "_db")):
         return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e15
-    return isinstance(value, bool if key.endswith("_tracking") else str)
+    return isinstance(value, bool if key in TRACKING_KEYS else str)
 
 
 def _distance(key: str, made: Any, now: Any) -> float:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from calibration.profile import Conditions, Entry, decode, encode, nearest_entry
+from calibration.profile import TRACKING_KEYS, Conditions, Entry, decode, encode, nearest_entry
 from captures.errors import InputError, InputWarning, require
 from captures.outputs import atomic_path, check_output
 from captures.recording import Recording
@@ -70,6 +70,8 @@ def conditions_of(source: Recording | RadioInfo) -> Conditions:
         frequency_hz = source.settings.get("rx_frequency_hz") or source.settings.get("frequency_hz")
         unit = {"radio": source.kind, "radio_identity": source.identity} if source.kind != "replay" else {}
         values = {**source.settings, **unit, "frequency_hz": frequency_hz}
+    # A USRP cannot read its tracking back, and starts with it on.
+    values |= {key: True for key in TRACKING_KEYS if key in values and values[key] is None}
     return Conditions.of(values | {"sample_rate_hz": source.sample_rate_hz})
 
 

@@ -29,6 +29,14 @@ class Offset:
     value: complex
     error: float
 
+    @property
+    def dbfs(self) -> float:
+        return float(decibels(abs(self.value) ** 2 + self.error**2))
+
+    @property
+    def sd_db(self) -> float:
+        return 20 * math.log10(1 + self.error / math.hypot(abs(self.value), self.error, 1e-30) / math.sqrt(2))
+
 
 @dataclass(frozen=True)
 class Measurement:
@@ -120,7 +128,7 @@ def figures_of(measurement: Measurement, sample_rate_hz: float | None, again: Me
         hidden - decibels(power)
         for power in (_image_power(response, CURVE_FREQUENCIES), image_after(CURVE_FREQUENCIES))
     )
-    dc_left = (again.dc and math.hypot(abs(again.dc.value), again.dc.error)) if again else (dc and dc.error)
+    dc_left = again.dc if again else dc and Offset(0j, dc.error)
     return Figures(
         image_rejection_db=-float(decibels(weights @ _image_power(response, FREQUENCIES))),
         image_rejection_sd_db=float(deviation[0]),
@@ -134,9 +142,9 @@ def figures_of(measurement: Measurement, sample_rate_hz: float | None, again: Me
         delay_samples=float(mean[3]) if has_delay else None,
         delay_sd_samples=float(deviation[3]) if has_delay else None,
         delay_s=float(mean[3]) / sample_rate_hz if has_delay and sample_rate_hz else None,
-        dc_dbfs=float(decibels(abs(dc.value) ** 2 + dc.error**2)) if dc else None,
-        dc_sd_db=_level_sd_db(dc) if dc else None,
-        dc_after_dbfs=None if dc_left is None else float(decibels(dc_left**2)),
+        dc_dbfs=dc.dbfs if dc else None,
+        dc_sd_db=dc.sd_db if dc else None,
+        dc_after_dbfs=dc_left.dbfs if dc_left else None,
         band_measured=float(covered.mean()),
         curve_db=curve,
         curve_sd_db=hidden + decibels(abs(draws @ steering(-CURVE_FREQUENCIES).T) ** 2).std(axis=0),
@@ -160,8 +168,3 @@ def _terms(taps: Matrix, weights: Reals, with_delay: bool) -> Reals:
         slope = phase @ (weights * (mirrored - centre)) / (weights @ (mirrored - centre) ** 2)
     rejection_db, gain_db = -decibels(abs(image) ** 2 @ weights), decibels(abs(q_over_i) ** 2) @ weights
     return np.array([rejection_db, gain_db, np.degrees(phase @ weights - slope * centre), -slope / (2 * np.pi)])
-
-
-def _level_sd_db(offset: Offset) -> float:
-    relative = offset.error / math.hypot(abs(offset.value), offset.error, 1e-30)
-    return 20 * math.log10(1 + relative / math.sqrt(2))

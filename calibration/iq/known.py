@@ -11,6 +11,7 @@ from calibration.iq.link import Link
 from calibration.iq.response import BAND_EDGE, FREQUENCIES, NUM_BINS, Evidence, steering, variances
 from captures.block import Samples
 from captures.errors import InputError, require
+from captures.measure import decibels
 
 MAX_SAMPLES = 1 << 19
 MAX_TX_SAMPLES = 1 << 22
@@ -20,21 +21,31 @@ _LEAST_SHARE_SEEN = 0.2  # of the transmission's power whose image must be seen
 
 
 @dataclass(frozen=True)
+class ReceivedImage:
+    """A transmitter's image as it arrives. Tones and sweeps show this much, although they cannot show its phase.
+
+    Attributes:
+        is_two_sided: Whether signal and image cover about the same band, so that the channel treats them alike.
+    """
+
+    rejection_db: float
+    is_two_sided: bool
+
+
+@dataclass(frozen=True)
 class Loop:
     """What a capture shows of both ends.
 
     Attributes:
         rx: For each received channel. Unless `separable`, it holds the transmitter's image and leakage too.
-        tx: For each transmitted channel; None where the capture cannot show it.
-        tx_image: For each transmitted channel, the power of its image over its own, as they were received. Tones and
-            sweeps show this much, although they cannot show the image's phase.
+        tx, tx_image: For each transmitted channel; None where the capture cannot show it.
         cfo: The carrier offset in cycles a sample.
         snr: For each received channel, the power that the model explains over what it leaves.
     """
 
     rx: list[Measurement]
     tx: list[Measurement | None]
-    tx_image: list[float | None]
+    tx_image: list[ReceivedImage | None]
     separable: bool
     cfo: float
     clock_offset: float
@@ -64,7 +75,7 @@ def measure_known(y: Samples, x: Samples, names: Sequence[str], tx_name: str) ->
     links = [path.link for path in paths]
     separable = all(link.separable for link in links)
     tx: list[Measurement | None] = [None] * len(x)
-    tx_image: list[float | None] = [None] * len(x)
+    tx_image: list[ReceivedImage | None] = [None] * len(x)
     if separable:
         for t, leakage in enumerate(_leakages(links, len(x), tx_scale)):
             tx[t] = _transmitter(links, t, leakage) if _sounds_its_mirror(x[t]) else None
@@ -113,7 +124,7 @@ def _transmitter(links: Sequence[Link], tx_channel: int, leakage: Offset | None)
 
 
 def _sounds_its_mirror(x: Samples) -> bool:
-    """Whether the transmission is at -f whenever it is at f, so that it sounds the channel that its image goes through."""
+    """Whether the transmission is at -f whenever it is at f, and so sounds the channel that its image meets."""
     size = min(x.size, 256)
     for frames in (x[: x.size // size * size].reshape(-1, size) * np.hanning(size), x[None]):
         power = abs(np.fft.fft(frames)[:, 1:]) ** 2
@@ -122,10 +133,13 @@ def _sounds_its_mirror(x: Samples) -> bool:
     return True
 
 
-def _received_image(links: Sequence[Link], tx_channel: int) -> float | None:
+def _received_image(links: Sequence[Link], tx_channel: int) -> ReceivedImage | None:
     direct = sum(link.energy(("direct", tx_channel))[0] for link in links)
     image, error = np.sum([link.energy(("image", tx_channel)) for link in links], axis=0)
-    return float(image / direct) if error < 0.1 * image else None
+    if error >= 0.1 * image:
+        return None
+    power = links[0].sent_spectrum(tx_channel).reshape(8, -1).sum(axis=1)
+    return ReceivedImage(float(decibels(direct / image)), np.minimum(power, power[::-1]).sum() > 0.7 * power.sum())
 
 
 def _image_evidence(link: Link, tx_channel: int) -> Evidence:
@@ -138,7 +152,9 @@ def _image_evidence(link: Link, tx_channel: int) -> Evidence:
     ratio = image[known] / direct[known]
     redundancy = max(NUM_BINS / rows.shape[1], 1)  # a short filter's neighbouring frequencies say the same
     variance = redundancy * (of_image[known] + abs(ratio) ** 2 * of_direct[known]) + 1e-16
-    return Evidence.of(steering(FREQUENCIES[known]), ratio, variance, link.sent_spectrum(tx_channel) * known[::-1])
+    return Evidence.of(
+        steering(FREQUENCIES[known]), ratio, np.asarray(variance, float), link.sent_spectrum(tx_channel) * known[::-1]
+    )
 
 
 def _leakages(links: Sequence[Link], tx_channels: int, tx_scale: float) -> list[Offset | None]:

@@ -116,14 +116,14 @@ class Link:
     def _step(self, with_image: bool, may_grow: bool = True) -> bool:
         """One Gauss-Newton step. Return whether it kept the filters' length, and moved w by less than its error."""
         inputs = {key: Input(self._tapered[key], taps.size // 2) for key, taps in self.taps.items() if key != "dc"}
-        inputs["dc"] = Input(self._spectrum(1 / self._carrier))
+        inputs["dc"] = Input(self._spectrum(np.reciprocal(self._carrier)))
         if with_image:
             mirrored = self._spectrum((self._predicted * self._carrier).conj() / self._carrier)
             mirrored[abs((scipy.fft.fftfreq(self._size) + self.cfo + 0.5) % 1 - 0.5) > BAND_EDGE] = 0
             inputs["w"] = Input(mirrored, REACH)
         taper_power = float(self._taper @ self._taper) / self._size
         regression = Regression(inputs, self._spectrum(self._residual), taper_power, least_noise=1e-8)
-        before, values = self._w, np.concatenate(list(self.taps[key] for key in inputs if key != "w"))
+        before, values = self._w, np.concatenate([self.taps[key] for key in inputs if key != "w"])
         # A prior of 1 on every tap settles what the signal does not excite, and marks it as unknown.
         gram = regression.gram + np.diag(1e-12 * regression.gram.diagonal().real)
         gram[: values.size, : values.size] += np.eye(values.size)
@@ -137,7 +137,7 @@ class Link:
         moved = np.vdot(self._w - before, self.evidence.gram @ (self._w - before)).real if with_image else 0.0
         grew = may_grow and self._lengthen(regression, inputs)
         self._predict()
-        return not grew and moved < 1
+        return not grew and bool(moved < 1)
 
     def _step_with_image(self, gram: Matrix, right: Matrix, count: int, mirrored: Input) -> Matrix:
         """Eliminate the first `count` unknowns to get the evidence on w, choose w by it, and return their step."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from receiver.linear import Matrix
 
@@ -75,10 +75,10 @@ class Response:
     taps: Matrix
     covariance: Matrix
 
-    def at(self, frequencies: ArrayLike) -> Matrix:
+    def at(self, frequencies: Reals) -> Matrix:
         return steering(frequencies) @ self.taps
 
-    def variance_at(self, frequencies: ArrayLike) -> Reals:
+    def variance_at(self, frequencies: Reals) -> Reals:
         return variances(steering(frequencies), self.covariance)
 
     def even_part(self) -> "Response":
@@ -100,13 +100,13 @@ class Response:
             rows = weights[:, None] * steering(FREQUENCIES, np.arange(-reach, reach + 1))
             taps = np.linalg.lstsq(rows, target, rcond=None)[0]
             if abs(rows @ taps - target).max() < 0.5:
-                return taps
+                return np.asarray(taps, np.complex128)
         return self.taps
 
 
-def steering(frequencies: ArrayLike, lags: NDArray[np.integer] = LAGS) -> Matrix:
+def steering(frequencies: Reals, lags: NDArray[np.integer] = LAGS) -> Matrix:
     """The rows that turn taps into a frequency response."""
-    return np.exp(-2j * np.pi * np.outer(frequencies, lags))
+    return np.exp(-2j * np.pi * frequencies[:, None] * lags)
 
 
 def variances(rows: Matrix, covariance: Matrix) -> Reals:

@@ -1,0 +1,1 @@
+"""Measuring the self-interference that the analog stage leaves."""

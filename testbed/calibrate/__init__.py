@@ -1,0 +1,1 @@
+"""The jobs behind `testbed calibrate`, on radios and on files."""

@@ -1,0 +1,60 @@
+"""What an IQ measurement could not determine, in words."""
+
+from collections.abc import Iterator, Sequence
+
+from calibration.iq.figures import NUM_POINTS, Measurement
+from calibration.iq.known import Loop
+
+_WHOLE_BAND = 0.8
+
+
+def known_notes(loop: Loop) -> list[str]:
+    notes = list(_of_receivers(loop.rx))
+    if not loop.separable:
+        notes.append(
+            "With no carrier offset, the transmitter's image and leakage cannot be told from the receiver's. The "
+            "figures are of the loop, and a profile holds only for this pair. Move one LO by 1 % of the sample rate."
+        )
+    elif any(image is None and tx is None for image, tx in zip(loop.tx_image, loop.tx, strict=True)):
+        notes.append(
+            "The transmitter's image cannot be measured: it is under the noise, or cannot be told from an echo of "
+            "this transmission. Send a long, wideband, complex signal."
+        )
+    elif not all(loop.tx):
+        notes.append(
+            "The transmitter's image meets the channel at frequencies that this transmission does not sound at the "
+            "same time. So only its level as received is known, and the transmitter is not corrected. Send a wideband "
+            "signal on both sides of the carrier."
+        )
+    if any(tx and not tx.dc for tx in loop.tx):
+        notes.append(
+            "The LO leakage cannot be referred to the transmitter: that needs signal near the carrier, and as many "
+            "receive channels as transmit channels."
+        )
+    return list(dict.fromkeys(notes))
+
+
+def blind_notes(measurements: Sequence[Measurement]) -> list[str]:
+    source = (
+        "The transmitter cannot be measured without its transmission. If it shares the receiver's carrier frequency, "
+        "its image and leakage are counted as the receiver's."
+    )
+    return list(dict.fromkeys([*_of_receivers(measurements), source]))
+
+
+def _of_receivers(measurements: Sequence[Measurement]) -> Iterator[str]:
+    for measurement in measurements:
+        share = measurement.measured.sum() / NUM_POINTS
+        if measurement.even_only:
+            yield (
+                "An unknown signal on both sides of the carrier cannot show a delay between I and Q, nor the image at "
+                "each frequency. The rejection counts gain and phase alone, so the true one may be lower. Use a "
+                "stepped tone, or give the transmission."
+            )
+        elif not measurement.shows_delay:
+            yield "So narrow a signal cannot tell a delay between I and Q from a phase: the phase given holds both."
+        if share < _WHOLE_BAND:
+            yield (
+                f"The signal excites {100 * share:.0f} % of the band, and the figures are for that part. Between its "
+                "frequencies the correction is interpolated, and beyond them it is a guess."
+            )
