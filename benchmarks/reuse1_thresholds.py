@@ -7,15 +7,9 @@ import math
 from testbed.sweep.engine import run_sweep
 
 CASES = [
-    ("7", {}, range(18, 25), ["true-no-cfo", "jmls", "jmls-sd", "jmls-wmd", "jllr", "lmmse"]),
-    ("beyond", {}, range(18, 22), ["true", "lmmse-fresh"]),
-    ("6", {"delay_spread_ns": 300}, range(22, 26), ["dmrs-mmse"]),
-    ("6", {"delay_spread_ns": 30}, range(19, 27), ["true", "dmrs-mmse", "jmls", "lmmse"]),
-    ("8", {}, range(19, 25), ["true-no-cfo", "jmls", "lmmse"]),
-    ("9", {}, range(19, 24), ["true-no-cfo", "jmls", "lmmse"]),
-    ("10", {"towers": 2}, range(7, 11), ["jmls", "lmmse"]),
-    ("10", {"towers": 3}, range(13, 18), ["jmls", "lmmse"]),
-    ("10", {"towers": 4}, range(19, 27), ["jmls", "jmls-sd", "lmmse"]),
+    ("beyond", range(18, 25), ["true", "jmls", "lmmse", "lmmse-fresh"]),
+    ("8", range(20, 25), ["true-no-cfo", "jmls", "lmmse"]),
+    ("9", range(19, 24), ["true-no-cfo", "jmls", "lmmse"]),
 ]
 
 
@@ -33,11 +27,10 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=400, help="channels a point")
     parser.add_argument("--workers", type=int, help="local processes; by default one a core")
     options = vars(parser.parse_args())
-    for figure, settings, snrs_db, methods in CASES:
-        rows = run_sweep("reuse1", {**settings, "snr_db": snrs_db}, figures=figure, methods=methods, **options).rows
+    for figure, snrs_db, methods in CASES:
+        rows = run_sweep("reuse1", {"snr_db": snrs_db}, figures=figure, methods=methods, **options).rows
         found = (f"{method} {crossing([row for row in rows if row['method'] == method])}" for method in methods)
-        print(f"figure {figure}", *(f"{key}={value}" for key, value in settings.items()), end=": ")
-        print(", ".join(found), flush=True)
+        print(f"figure {figure}:", ", ".join(found), flush=True)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ from receiver.schemes.reuse1.preamble import Towers
 _RANK = 14
 _CHANGE_A_SYMBOL = 0.013  # of a gain, rms: Doppler and the error of the offset
 _FROM_MIDDLE = np.arange(SLOT_SYMBOLS) - (SLOT_SYMBOLS - 1) / 2
+_FLAT_SHARE = 0.01  # of a learnt delay profile, so that a path that one pass missed can be found by the next
 _MAX_PASSES = 6
 _SETTLED_RAD = 0.01  # a symbol
 _SETTLED_NOISE = 0.8
@@ -107,15 +108,17 @@ def jmls(grid: Samples, pilots: Pilots, towers: Towers, derotated_by: float) -> 
 
 
 def lmmse(grid: Samples, pilots: Pilots, towers: Towers, derotated_by: float) -> Estimate:
-    """One ridge regression over all of a slot's pilots, which needs no delay profile.
+    """One ridge regression over all of a slot's pilots, which is told no delay profile.
 
     A tower's gain is its phase ramp times a response that lies within the prefix and changes linearly over the slot.
     The preamble measured powers, offsets and noise in other bands, which fade differently, see a clock offset as a
-    carrier offset and have no inter-carrier interference. So each pass measures them again for the next, and the
-    clock offset with them.
+    carrier offset and have no inter-carrier interference. So each pass measures them again for the next, and with them
+    the clock offset and where in the prefix each tower's power lies.
     """
+    bases = np.tile(delay_basis(), (towers.numbers.size, 1, 1))
     for done in range(_MAX_PASSES):
-        estimate = _lmmse_pass(pilots.pick(grid).ravel(), pilots, towers, derotated_by)
+        estimate = _lmmse_pass(pilots.pick(grid).ravel(), pilots, towers, derotated_by, bases)
+        bases = _learnt_bases(estimate.gains[:, SLOT_SYMBOLS // 2])
         before, towers = towers, estimate.towers
         step = abs(towers.cfos - before.cfos).max() + abs(towers.clock_offset - before.clock_offset) * SUBCARRIERS[-1]
         if done and step * RADIANS_A_SYMBOL < _SETTLED_RAD and towers.noise > _SETTLED_NOISE * before.noise:
@@ -123,17 +126,18 @@ def lmmse(grid: Samples, pilots: Pilots, towers: Towers, derotated_by: float) ->
     return estimate
 
 
-def _lmmse_pass(seen: Samples, pilots: Pilots, towers: Towers, derotated_by: float) -> Estimate:
-    basis, count = delay_basis(), towers.numbers.size
+def _lmmse_pass(seen: Samples, pilots: Pilots, towers: Towers, derotated_by: float, bases: Matrix) -> Estimate:
+    count = towers.numbers.size
     shapes = np.stack([np.ones(SLOT_SYMBOLS), _CHANGE_A_SYMBOL * _FROM_MIDDLE], axis=1)
     in_time = np.sqrt(towers.powers)[:, None, None] * phase_ramps(towers.cfos - derotated_by) * shapes
     slip = phase_ramps(towers.clock_offset * SUBCARRIERS)[..., 0].T
     slip /= slip[SLOT_SYMBOLS // 2]
     sent = pilots.values[towers.numbers] * pilots.pick(slip)
-    rows = np.einsum("msk,mst->mtsk", sent, in_time[:, pilots.symbols])[:, :, None] * basis[pilots.columns].T[:, None]
+    rows = np.einsum("msk,mst->mtsk", sent, in_time[:, pilots.symbols])
+    rows = rows[:, :, None] * bases[:, pilots.columns].transpose(0, 2, 1)[:, None, :, None]
     weights, noise, share_fitted = _regress(rows.reshape(-1, seen.size), seen, towers.noise)
 
-    both = weights.reshape(count, 2, _RANK) @ basis.T
+    both = weights.reshape(count, 2, _RANK) @ bases.transpose(0, 2, 1)
     steady, change = both[:, 0], both[:, 1]
     scales, floor = towers.powers[:, None], _MIN_SHARE * towers.powers.sum()
     energies = scales * abs(steady) ** 2 + floor
@@ -146,6 +150,14 @@ def _lmmse_pass(seen: Samples, pilots: Pilots, towers: Towers, derotated_by: flo
         noise=max(noise * (1 + share_fitted), floor),
     )
     return Estimate(slip * (in_time @ both), refined)
+
+
+def _learnt_bases(gains: NDArray[np.complexfloating]) -> Matrix:
+    """As `delay_basis`, for each tower, with most of the power at the delays that its gains show."""
+    profiles = abs(gains @ _tap_responses().conj()) ** 2 + np.finfo(float).tiny
+    profiles = (1 - _FLAT_SHARE) * PREFIX * profiles / profiles.sum(axis=1, keepdims=True) + _FLAT_SHARE
+    taps = _tap_weights()
+    return delay_basis() @ np.linalg.cholesky(taps * profiles[:, None] @ taps.conj().T)
 
 
 def _regress(rows: Matrix, seen: Samples, ridge: float) -> tuple[Matrix, float, float]:
@@ -170,8 +182,13 @@ def _offset_steps(weighted_turns: Floats, weights: Floats) -> tuple[Floats, floa
 @functools.cache
 def delay_basis() -> Matrix:
     """Shape (240, 14): with weights of unit variance, a channel of power 1 whose paths lie anywhere in the prefix."""
-    left, singular, _ = np.linalg.svd(_tap_responses() / np.sqrt(PREFIX), full_matrices=False)
-    return left[:, :_RANK] * singular[:_RANK]
+    return _tap_responses() @ _tap_weights().conj().T / np.sqrt(PREFIX)
+
+
+@functools.cache
+def _tap_weights() -> Matrix:
+    """The 14 orthonormal combinations of taps that the used subcarriers see best."""
+    return np.linalg.svd(_tap_responses(), full_matrices=False).Vh[:_RANK]
 
 
 @functools.cache
