@@ -55,7 +55,7 @@ def read(source: Source) -> Recording:
 
 def write(target: Target, blocks: Iterable[Block]) -> None:
     metadata = MetadataWriter(target.description)
-    with atomic_path(target.path) as data_path, atomic_path(meta_path_of(target.path)) as meta_path:
+    with atomic_path(target.path) as data_path:
         with data_path.open("wb") as file:
             file.seek(HEADER_BYTES)
             for block in blocks:
@@ -63,7 +63,8 @@ def write(target: Target, blocks: Iterable[Block]) -> None:
                 file.write(interleaved(block.samples).data)
             file.seek(0)
             file.write(npy_header(target.description.num_channels, metadata.num_samples))
-        meta_path.write_bytes(metadata.encode(finished=True, npy=(target.path.name, HEADER_BYTES)))
+        with atomic_path(meta_path_of(target.path)) as meta_path:
+            meta_path.write_bytes(metadata.encode(finished=True, npy=(target.path.name, HEADER_BYTES)))
 
 
 def parse_header(name: str, head: bytes) -> Header:

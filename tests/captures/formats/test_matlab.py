@@ -6,7 +6,8 @@ import pytest
 import scipy.io
 
 from captures.block import Block
-from captures.formats import write_recording
+from captures.errors import InputWarning
+from captures.formats import open_recording, write_recording
 from tests.captures.signals import assert_holds, assert_refused, cut, parts, signal, words
 
 ONE, THREE = signal(201), signal(201, num_channels=3)
@@ -90,6 +91,18 @@ def test_a_file_cut_among_its_imaginary_parts_gives_its_whole_samples(tmp_path):
     cut(tmp_path / "x.mat", 20)
 
     assert_holds(tmp_path / "x.mat", ONE[:, :-3], warning="cut short")
+
+
+def test_a_compressed_file_cut_short_gives_the_samples_that_can_be_unpacked(tmp_path):
+    samples = signal(5000)
+    scipy.io.savemat(tmp_path / "x.mat", {"x": samples}, do_compression=True)
+    cut(tmp_path / "x.mat", 200)
+
+    with pytest.warns(InputWarning, match="cut short"):
+        kept = open_recording(tmp_path / "x.mat").read()
+
+    assert 4000 < kept.size < 5000
+    np.testing.assert_array_equal(kept, samples[:, : kept.size])
 
 
 def test_hdf5_that_points_outside_itself_is_refused(tmp_path):
