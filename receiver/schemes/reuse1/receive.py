@@ -18,6 +18,7 @@ from receiver.schemes.reuse1.preamble import PREAMBLE_SAMPLES, Lock, Towers
 from receiver.score import to_db
 
 _SHOWN_SYMBOL = 6  # of each slot, which has no pilots: it gives the EVM and the constellation plot
+_DROPOUT = 1e-3  # of the preamble's power: a slot below it says nothing about the towers
 _MAX_DEROTATIONS = 3
 _HARMLESS_CFO = 0.003  # its inter-carrier interference is 45 dB down
 
@@ -79,8 +80,9 @@ class Reuse1Receiver:
     def _take_slot(self, progress: _Progress, samples: Samples, first_index: int) -> None:
         slot = self._layout.slot
         grid, estimate = self._demodulate(samples, round(progress.position) - first_index, progress.history[-1])
-        progress.history.append(estimate.towers)
-        progress.position += SLOT_SAMPLES / (1 + estimate.towers.clock_offset)
+        if estimate.towers.powers.sum() > _DROPOUT * progress.history[0].powers.sum():
+            progress.history.append(estimate.towers)
+        progress.position += SLOT_SAMPLES / (1 + progress.history[-1].clock_offset)
         interferers = [self._settings.constellation(tower) for tower in estimate.towers.numbers[1:]]
         progress.messages.append(slot.decode(grid, estimate, interferers, self._settings.detector))
 

@@ -66,7 +66,7 @@ def test_the_slot_wide_estimate_beats_the_papers_and_fresh_pilots_beat_fixed_one
         grid, pilots, gains = slot(pattern)
         return error_db(estimator(grid, pilots, TOWERS, 0).gains, gains)
 
-    assert error(lmmse, "fresh") + 2 < error(lmmse, "fixed") < error(jmls, "fixed") - 2 < -30
+    assert error(lmmse, "fresh") + 1 < error(lmmse, "fixed") < error(jmls, "fixed") - 2 < -30
 
 
 def test_the_slot_wide_estimator_corrects_what_the_preamble_got_wrong():

@@ -7,7 +7,7 @@ import pytest
 from captures.errors import InputError, InputWarning
 from drivers.emulated import model
 from drivers.emulated.settings import Settings as Emulated
-from receiver.contract import TX_RMS
+from receiver.contract import TX_RMS, Window
 from receiver.schemes.reuse1.scheme import Scheme, Settings
 from tests.receiver.schemes.reuse1.air import FOUR_TOWERS, Way, capture, good_payloads, listed, receive
 
@@ -177,3 +177,17 @@ def test_settings_that_cannot_work_are_refused(settings, words):
 def test_further_antennas_are_not_ignored_in_silence():
     with pytest.warns(InputWarning, match="first of the 2"):
         Scheme(Settings()).receiver("b", 2)
+
+
+def test_a_frame_that_stops_in_exact_silence_fails_and_the_next_one_passes():
+    scheme = Scheme(Settings(slots=20, towers=2))
+    samples = np.concatenate([scheme.modulate(bytes(4000), sequence, "a")[0] for sequence in range(2)])
+    samples[40_000 : scheme.frame_samples] = 0
+    receiver, position, frames = scheme.receiver("a", 1), 0, []
+
+    while position < samples.size:
+        rest = samples[None, position:]
+        step = receiver.step(Window(position, rest, rest, 0 * rest, True, None, None))
+        position, frames = position + step.consumed, [*frames, step.frame]
+
+    assert [frame.ok for frame in frames if frame] == [False, True]
