@@ -121,7 +121,7 @@ def test_what_is_heard_while_the_transmitter_runs_dry_is_suspect(radio, unit, fl
     unit.flags = flags
     radio.start("stream")
     radio.write(Block(white(8 * BLOCK), 0), timeout_s=DEADLINE_S)
-    blocks = read_blocks(radio, 20 * BLOCK, sizes=[BLOCK])
+    blocks = read_blocks(radio, 30 * BLOCK, sizes=[BLOCK])
 
     dry_from = unit.antenna.bursts[-1].stop
     after = [block for block in blocks if times_of(block.samples[0])[-1] >= dry_from]
@@ -133,7 +133,7 @@ def test_an_underflow_too_short_for_the_clock_is_found_by_the_flag(pluto, unit):
     radio = pluto()
     radio.start("stream")
     radio.write(Block(white(1_000_000), 0), timeout_s=DEADLINE_S)
-    wait_until(lambda: len(unit.pushed) > 1)
+    wait_until(lambda: any(words.any() for words in list(unit.pushed)))
     unit.buffers[DAC].flag = True
 
     assert None in {block.lost_before for block in read_blocks(radio, 200_000)}

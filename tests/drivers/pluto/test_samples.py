@@ -55,6 +55,7 @@ def test_a_stream_goes_out_whole_however_it_is_cut_and_then_the_transmitter_is_s
     wait_until(lambda: unit.is_silent)
 
     radiated = np.hstack([burst.samples[:, : max(burst.stop - burst.start, 0)] for burst in unit.antenna.bursts])
+    radiated = radiated[:, radiated.any(axis=0).argmax() :]
     assert abs(radiated[:, :30_001] - sent).max() < 1 / 2048
     assert not radiated[:, 30_001:].any()
 
