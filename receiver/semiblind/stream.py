@@ -80,6 +80,8 @@ class StreamReceiver:
         """Where the next frame begins: at the own pilot or, while the node is silent, right after the last frame."""
         layout = self._layout
         pilot = survey.find_pilot(layout, own)
+        if pilot is None and np.count_nonzero(own) > layout.frame_samples + layout.symbol_samples:
+            self._warn(f"the own transmission has no pilots of {self._name}; make it with the same scheme and settings")
         if self._next_start is None or self._next_start < window.first_index:
             return pilot
         following = self._next_start - window.first_index
@@ -101,6 +103,11 @@ class StreamReceiver:
             self._warn(
                 f"the CFO is under {MIN_CFO} subcarrier, too small to separate the two pilots of {self._name}: no CFO "
                 "is reported, and the own transmission stands in for the blind step; tune the nodes further apart"
+            )
+        if not decoded.readable:
+            self._warn(
+                f"some frames of {self._name} are unreadable, and their bits are guesses; it needs more SNR, or both "
+                "nodes' frames to arrive on the same sample"
             )
         symbols = estimate.symbols[0]
         return Frame(

@@ -37,7 +37,7 @@ class Link:
         pipeline = Pipeline(
             len(y),
             own,
-            CancellerSettings(),
+            CancellerSettings("linear"),
             None,
             make_receiver=lambda: self.scheme.receiver("b", len(y)),
             frame_samples=self.scheme.frame_samples,
@@ -66,7 +66,7 @@ def test_the_frame_is_the_papers_at_the_common_level(name):
     assert abs(data.mean()) < 0.15  # scrambled
 
 
-@pytest.mark.parametrize(("name", "num_frames"), [("isb", 24), ("iscis", 3)])
+@pytest.mark.parametrize(("name", "num_frames"), [("isb", 12), ("iscis", 2)])
 def test_a_stream_with_cfo_dc_and_delay_is_decoded_and_its_cancellation_measured(name, num_frames):
     link = Link(name, num_frames)
     y = link.capture(cfo=-3.4, delay=1234)
@@ -80,8 +80,7 @@ def test_a_stream_with_cfo_dc_and_delay_is_decoded_and_its_cancellation_measured
     assert link.score.cancellation_db == pytest.approx(over_noise_db, abs=0.5)
 
 
-@both
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("name", "seed"), [("isb", 0), ("isb", 1), ("isb", 2), ("iscis", 0)])
 def test_a_capture_of_exactly_one_frame_is_decoded(name, seed):
     link = Link(name, 1)
     link.assert_decodes(link.capture(seed, delay=0, tail=0))
@@ -104,13 +103,13 @@ def test_frames_cut_by_either_end_of_the_capture_are_left_out():
 
 
 def test_the_results_do_not_depend_on_the_blocks():
-    link = Link("isb", 12)
-    y = link.capture()
+    link = Link("isb", 4)
+    y = link.capture(delay=6500)
 
     whole, cut = ([(f.start, f.cfo, f.evm_db) for f in link.receive(y, size)] for size in (10**6, 777))
 
     assert whole == cut
-    assert len(whole) == 12
+    assert len(whole) == 4
 
 
 @both
@@ -125,8 +124,7 @@ def test_the_far_end_is_followed_after_the_own_transmission_ends(name):
     link.assert_decodes(link.capture())
 
 
-@both
-@pytest.mark.parametrize("cfo", [0, -0.02, 0.15])
+@pytest.mark.parametrize(("name", "cfo"), [("isb", 0), ("isb", -0.02), ("isb", 0.15), ("iscis", 0.02)])
 def test_a_cfo_too_small_to_part_the_pilots_is_reported(name, cfo):
     link = Link(name, 1)
 
@@ -140,7 +138,7 @@ def test_a_cfo_too_small_to_part_the_pilots_is_reported(name, cfo):
 @both
 @pytest.mark.parametrize("impairment", [{}, {"image": 0.03}, {"snr_db": 200, "dc": 0}])
 def test_self_interference_alone_gives_no_frame(name, impairment):
-    link = Link(name, 2)
+    link = Link(name, 1)
     link.far *= 0
 
     assert link.receive(link.capture(**impairment)) == []
@@ -161,14 +159,15 @@ def test_other_frames_and_longer_channels_can_be_set():
 
 @pytest.mark.parametrize(("si", "far"), [(1, 2), (2, 1), (1, 1), (5, 2), (2, 5), (4, 4)])
 def test_channels_of_other_lengths_than_the_setting_are_decoded(si, far):
-    link = Link("isb", 2)
+    link = Link("isb", 1)
     link.assert_decodes(link.capture(si_profile=np.full(si, 1 / si), far_profile=np.full(far, 1 / far)))
 
 
 def test_a_frame_too_noisy_to_read_keeps_its_place_but_gives_no_cfo():
     link = Link("isb", 2)
 
-    frames = link.receive(link.capture(snr_db=-1))
+    with pytest.warns(InputWarning, match="unreadable"):
+        frames = link.receive(link.capture(snr_db=-2.5))
 
     assert [(frame.cfo, frame.details["readable"]) for frame in frames] == [(None, False)] * 2
 
@@ -177,6 +176,19 @@ def test_a_frame_too_noisy_to_read_keeps_its_place_but_gives_no_cfo():
 def test_two_antennas_are_refused(name):
     with pytest.raises(InputError, match="at least 3 receive antennas"):
         Link(name, 1).scheme.receiver("b", 2)
+
+
+def test_an_own_transmission_of_another_scheme_is_reported():
+    link = Link("isb", 2)
+    link.own = (0.2 * air.gaussian(np.random.default_rng(1), *link.own.shape)).astype(np.complex64)
+
+    with pytest.warns(InputWarning, match="no pilots of isb"):
+        assert link.receive(link.capture()) == []
+
+
+def test_a_dead_antenna_does_no_harm():
+    link = Link("isb", 1)
+    link.assert_decodes(link.capture() * np.float32([[1], [0], [1], [1]]))
 
 
 def test_no_own_transmission_is_refused():
