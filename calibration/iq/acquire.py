@@ -35,6 +35,13 @@ def looped(x: Samples, start: int, stop: int) -> Samples:
     return np.take(x, np.arange(start, stop), axis=-1, mode="wrap")
 
 
+def longest_run(flags: NDArray[np.bool_]) -> tuple[int, int]:
+    """The start and the end of the longest run of true values."""
+    runs = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()
+    start, end = max(runs, key=lambda run: run[1] - run[0], default=(0, 0))
+    return start, end
+
+
 def find_transmission(y: Samples, x: Samples) -> Match | None:
     """Search one received channel, shape (num_samples,), for x of shape (tx_channels, period)."""
     y, x = _normalised(y - y.mean()), _normalised(x)
@@ -126,10 +133,9 @@ def _matching_span(y: Samples, x: Samples, delay: int) -> tuple[int, int]:
     peak = (abs(match) ** 2).max(axis=2).sum(axis=0)
     coherence = (peak / ((abs(sent) ** 2).sum(axis=(0, 2)) * (abs(received) ** 2).sum(axis=1) + 1e-30))[active]
     coherence = median_filter(coherence, 3, mode="nearest")
-    runs = np.flatnonzero(np.diff(coherence > 0.4 * coherence.max(), prepend=False, append=False)).reshape(-1, 2)
-    if not runs.size:
+    first, end = longest_run(coherence > 0.4 * coherence.max())
+    if first == end:
         return 0, 0
-    first, end = max(runs, key=lambda run: run[1] - run[0])
 
     def edge(index: int, inwards: int) -> int:
         """An end of the transmission if one is near; otherwise the break lies somewhere in the last block."""

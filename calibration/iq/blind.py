@@ -31,6 +31,7 @@ _LOPSIDED = 50.0
 _OVER_NOISE = 20.0  # times the level that the quietest twentieth of the cells stay under
 _UNDER_STRONGEST = 3e-3
 _QUIET_POWER = 1e-4  # a featureless spectrum under -40 dBFS is taken for the receiver's own noise
+_LEAST_SHARE_USED = 0.02  # of the power
 _TIME_PARTS = 8
 _ROUNDS = 3
 
@@ -72,14 +73,23 @@ def measure_blind(y: Samples, name: str) -> Measurement:
     doubt = _excess_scatter(look, response)
     evidence = replace(evidence, gram=evidence.gram / doubt, right=evidence.right / doubt)
     measurement = Measurement.of(evidence, dc, look.even_only)
-    is_loud = evidence.excitation.sum() * scale**2 > _QUIET_POWER
-    shows_image = np.vdot(taps, evidence.gram @ taps).real > 12
-    require(
-        (not look.featureless or (is_loud and shows_image)) and measurement.measured.any(),
-        f"{name} is silent: no signal stands above the noise, away from the centre and the edges of the band; "
-        "feed the receiver a tone or a sweep, or give the transmission with --tx",
-    )
+    _require_signal(measurement, look.featureless, scale, name)
     return measurement
+
+
+def _require_signal(measurement: Measurement, featureless: bool, scale: float, name: str) -> None:
+    cure = "feed the receiver a tone or a sweep, or give the transmission with --tx"
+    evidence, taps = measurement.evidence, measurement.response.taps
+    require(
+        evidence.excitation.sum() > _LEAST_SHARE_USED,
+        f"{name} has nearly all its power at the centre or the edges of the band, where an image cannot be seen; "
+        "move the signal, or record for longer",
+    )
+    is_loud, shows_image = scale**2 > _QUIET_POWER, np.vdot(taps, evidence.gram @ taps).real > 12
+    require(not featureless or (is_loud and shows_image), f"{name} is silent: no signal stands above the noise; {cure}")
+    require(
+        measurement.measured.any(), f"{name} holds too little signal to show an image; record for longer, or {cure}"
+    )
 
 
 def _merit(look: _Look, size: int) -> tuple[bool, float]:

@@ -70,6 +70,14 @@ class Measurement:
     def shows_delay(self) -> bool:
         return not self.even_only and self.evidence.shows_slope
 
+    @property
+    def is_under_the_noise(self) -> bool:
+        """Whether the image is within two standard deviations of none."""
+        weights = self.measured
+        return bool(
+            weights @ abs(self.response.at(-FREQUENCIES)) ** 2 < 4 * weights @ self.response.variance_at(-FREQUENCIES)
+        )
+
     def imbalance(self) -> Imbalance:
         return Imbalance(self.response.shortest_taps(), self.dc.value if self.dc else 0j)
 

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
-from calibration.iq.acquire import find_transmission
+from calibration.checks import MIN_SAMPLES
+from calibration.iq.acquire import Match, find_transmission, longest_run
 from calibration.iq.figures import Measurement, Offset
 from calibration.iq.link import Link
-from calibration.iq.response import BAND_EDGE, FREQUENCIES, NUM_BINS, Evidence, steering, variances
+from calibration.iq.response import BAND_EDGE, FREQUENCIES, NUM_BINS, Evidence, Reals, steering, variances
 from captures.block import Samples
 from captures.errors import InputError, require
 from captures.measure import decibels
@@ -16,6 +18,7 @@ from captures.measure import decibels
 MAX_SAMPLES = 1 << 19
 MAX_TX_SAMPLES = 1 << 22
 
+_MAX_TRIMS = 3
 _LARGEST_ERROR = 0.05  # of the channel against itself, and of the image filter, at a frequency that is to count
 _LEAST_SHARE_SEEN = 0.2  # of the transmission's power whose image must be seen
 
@@ -59,7 +62,6 @@ class _Path:
 
     link: Link
     scale: float
-    num_samples: int
 
 
 def measure_known(y: Samples, x: Samples, names: Sequence[str], tx_name: str) -> Loop:
@@ -82,22 +84,46 @@ def measure_known(y: Samples, x: Samples, names: Sequence[str], tx_name: str) ->
             tx_image[t] = _received_image(links, t)
     snrs = [link.snr for link in links]
     best = paths[int(np.argmax(snrs))]
-    return Loop(rx, tx, tx_image, separable, best.link.cfo, best.link.clock_offset, snrs, best.num_samples)
+    return Loop(rx, tx, tx_image, separable, best.link.cfo, best.link.clock_offset, snrs, best.link.num_samples)
 
 
 def _path(y: Samples, x: Samples, name: str, tx_name: str) -> _Path:
     if match := find_transmission(y, x):
         match = replace(match, stop=min(match.stop, match.start + MAX_SAMPLES))
         scale = float(np.std(y[match.start : match.stop], dtype=np.complex128).real)
-        link = Link.fit(y / np.float32(scale), x, match)
+        link = _fit_unbroken(y / np.float32(scale), x, match)
         if link.snr > 0.5:
-            return _Path(link, scale, match.stop - match.start)
+            return _Path(link, scale)
     elif find_transmission(y.conj(), x):
         raise InputError(f"{name} holds the mirror image of {tx_name}: I and Q are swapped in one of them")
     raise InputError(
         f"{tx_name} is not in {name.rstrip(',')}, or is under its noise (silence); "
         "check that it was sent, at this sample rate, and the cables and gains"
     )
+
+
+def _fit_unbroken(y: Samples, x: Samples, match: Match) -> Link:
+    """Fit the match, and then only a part of it if that shows more: a few lost samples or a burst spoil the rest."""
+    link = Link.fit(y, x, match)
+    for _ in range(_MAX_TRIMS):
+        start, stop = _best_run(link.misfit())
+        if not MIN_SAMPLES <= stop - start < link.num_samples:
+            break
+        match = replace(match, start=match.start + start, stop=match.start + stop)
+        part = Link.fit(y, x, match)
+        if part.snr * part.num_samples < 2 * link.snr * link.num_samples:
+            break
+        link = part
+    return link
+
+
+def _best_run(misfit: Reals) -> tuple[int, int]:
+    """The samples of the longest run that fits well, if the misfit is very uneven."""
+    smooth = uniform_filter1d(misfit, max(misfit.size // 64, 128))
+    low, high = np.quantile(smooth, [0.2, 0.995])
+    if high < 4 * low:
+        return 0, misfit.size
+    return longest_run(smooth < np.sqrt(low * high))
 
 
 def _receiver(path: _Path, name: str) -> Measurement:

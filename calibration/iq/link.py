@@ -86,6 +86,14 @@ class Link:
         return np.vdot(self.taps[key], gram @ self.taps[key]).real, np.vdot(gram, self.covariance(key)).real
 
     @property
+    def num_samples(self) -> int:
+        return self._y.size
+
+    def misfit(self) -> Reals:
+        """The power that the model leaves of each sample."""
+        return abs(self._residual * self._carrier) ** 2
+
+    @property
     def snr(self) -> float:
         """The power that the model explains over the power that it leaves."""
         explained, left = (np.linalg.norm(self._taper * s) ** 2 for s in (self._predicted, self._residual))
@@ -122,7 +130,7 @@ class Link:
             mirrored[abs((scipy.fft.fftfreq(self._size) + self.cfo + 0.5) % 1 - 0.5) > BAND_EDGE] = 0
             inputs["w"] = Input(mirrored, REACH)
         taper_power = float(self._taper @ self._taper) / self._size
-        regression = Regression(inputs, self._spectrum(self._residual), taper_power, least_noise=1e-8)
+        regression = Regression(inputs, self._spectrum(self._residual), taper_power, self._lines)
         before, values = self._w, np.concatenate([self.taps[key] for key in inputs if key != "w"])
         # A prior of 1 on every tap settles what the signal does not excite, and marks it as unknown.
         gram = regression.gram + np.diag(1e-12 * regression.gram.diagonal().real)
@@ -214,6 +222,7 @@ class Link:
             for kind, signal in (("direct", row), ("image", row.conj())):
                 self._whole[kind, t] = scipy.fft.fft(signal, self._size)
                 self._tapered[kind, t] = self._spectrum(signal[_MARGIN:-_MARGIN])
+        self._lines = np.sum([abs(self._tapered["direct", t]) ** 2 for t in range(len(sent))], axis=0)
 
     def _predict(self) -> None:
         self._model = np.zeros(self._size, np.complex128)

@@ -16,6 +16,7 @@ from calibration.iq.response import Reals
 from receiver.linear import Matrix
 
 _NOISE_RANGE = 100.0  # no frequency is trusted more than this many times the mean
+_LEAST_NOISE = 1e-8  # for signals of power 1; it keeps noiseless data within double precision
 _BINS_PER_BAND = 128
 
 
@@ -36,13 +37,12 @@ class Regression:
 
     Args:
         residual: Its spectrum, after a taper whose mean square is `taper_power`.
-        least_noise: The lowest power of noise to assume, which keeps noiseless data within double precision.
+        lines: The power spectrum of the signal that was sent.
     """
 
-    def __init__(self, inputs: Mapping[Hashable, Input], residual: Matrix, taper_power: float, least_noise: float):
-        size = residual.size
+    def __init__(self, inputs: Mapping[Hashable, Input], residual: Matrix, taper_power: float, lines: Reals) -> None:
         self._residual = residual
-        self._weights = taper_power / np.maximum(_noise_spectrum(inputs, residual), least_noise * size)
+        self._weights = taper_power / np.maximum(_noise_spectrum(residual, lines), _LEAST_NOISE * residual.size)
         ends = np.cumsum([item.lags.size for item in inputs.values()])
         self.columns = {key: np.arange(end - inputs[key].lags.size, end) for key, end in zip(inputs, ends, strict=True)}
         self.right = np.concatenate([self._correlation(item.spectrum, residual)[item.lags] for item in inputs.values()])
@@ -68,16 +68,15 @@ class Regression:
         return product.sum(keepdims=True) if only_lag_0 else scipy.fft.ifft(product, norm="forward", overwrite_x=True)
 
 
-def _noise_spectrum(inputs: Mapping[Hashable, Input], residual: Matrix) -> Reals:
+def _noise_spectrum(residual: Matrix, lines: Reals) -> Reals:
     """The residual's power in each of some bands.
 
     The distortion of a loop lies on the loop's own spectral lines, and does not average out with time. So the power
-    is also taken where the filters' inputs are, and the higher figure counts.
+    is also taken on those lines, and the higher figure counts.
     """
     power = abs(residual) ** 2
     starts = np.linspace(0, power.size, int(np.clip(power.size // _BINS_PER_BAND, 1, 64)), endpoint=False).astype(int)
     widths = np.diff(starts, append=power.size)
     noise = np.add.reduceat(power, starts) / widths
-    where = sum((abs(item.spectrum) ** 2 for item in inputs.values() if item.reach), np.full(power.size, 1e-300))
-    noise = np.maximum(noise, np.add.reduceat(where * power, starts) / np.add.reduceat(where, starts))
+    noise = np.maximum(noise, np.add.reduceat(lines * power, starts) / (np.add.reduceat(lines, starts) + 1e-300))
     return np.repeat(np.maximum(noise, power.mean() / _NOISE_RANGE), widths)

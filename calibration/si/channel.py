@@ -68,7 +68,7 @@ def response_of(branch: Branch, taps: Samples, delay: int, rx_channel: int, sent
 
     fine = np.fft.fftshift(np.fft.fftfreq(4 * NUM_BINS))
     # A guard at DC is a hole that the filter bridges well.
-    band = np.interp(fine, frequencies, excited | binary_closing(excited, np.ones(NUM_BINS // 16 + 1))) > 0.5
+    band = np.interp(fine, frequencies, excited | binary_closing(excited, np.ones(NUM_BINS // 32 - 1))) > 0.5
     delays, profile_db = delay_profile(steering(fine, lags) @ taps, band)
     shown = (delays >= -branch.ahead - _SKIRT_SAMPLES) & (delays <= branch.behind + _SKIRT_SAMPLES)
     delays, profile_db = delays[shown], profile_db[shown]

@@ -27,7 +27,8 @@ from testbed.record import capture, frequency_hz
 from testbed.settings import Values
 
 _PROBE_SAMPLES = 1 << 16
-_PROBE_BAND = 0.9
+_PROBE_BAND = 0.92
+_PROBE_LEVEL = np.float32(0.5)  # An amplifier that compresses changes the image that passes through it.
 _LO_OFFSET = 0.01  # of the sample rate
 _LARGEST_LO_OFFSET = 0.1
 
@@ -159,7 +160,7 @@ def _each_frequency(bench: Bench, frequencies_hz: Sequence[float]) -> Iterator[I
 
 def _calibrate_and_check(radio: Radio) -> IqCalibration:
     def measure(seed: int, correction: Correction) -> tuple[Recording, Loop]:
-        sent = probe(radio.info.tx_channels, _PROBE_SAMPLES, _PROBE_BAND, seed)
+        sent = _PROBE_LEVEL * probe(radio.info.tx_channels, _PROBE_SAMPLES, _PROBE_BAND, seed)
         received = settled_capture(radio, _PROBE_SAMPLES, correction.tx.loop(sent))
         loop = _measure_loop(correction.rx.recording(received), Recording.from_array(sent, "the test signal"))
         require(loop.separable, "the radio's TX and RX did not move apart in frequency; it needs two LOs for this")

@@ -53,6 +53,8 @@ def _of_receivers(measurements: Sequence[Measurement]) -> Iterator[str]:
             )
         elif not measurement.shows_delay:
             yield "So narrow a signal cannot tell a delay between I and Q from a phase: the phase given holds both."
+        if measurement.is_under_the_noise:
+            yield "The image is hardly over the noise of this measurement, so the true rejection may be much higher."
         if share < _WHOLE_BAND:
             yield (
                 f"The signal excites {100 * share:.0f} % of the band, and the figures are for that part. Between its "

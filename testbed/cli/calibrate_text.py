@@ -22,7 +22,8 @@ _BAR_FLOOR_DBFS, _BAR_DB_PER_MARK = -90, 3
 def iq_rows(result: "IqCalibration") -> Rows:
     yield "Frequency", f"{result.frequency_hz / 1e6:.10g} MHz" if result.frequency_hz else None
     yield "Method", f"{result.method}, {result.num_samples} samples"
-    yield "Carrier offset", figure(result.cfo_hz, "Hz") or figure(result.cfo_cycles_per_sample, "cycles a sample", 6)
+    if (cfo := result.cfo_cycles_per_sample) is not None:
+        yield "Carrier offset", f"{cfo:z.6f} cycles a sample" if result.cfo_hz is None else f"{result.cfo_hz:z.1f} Hz"
     yield "Clock offset", figure(result.clock_offset_ppm or None, "ppm")
     yield "SNR", figure(result.snr_db, "dB")
     for side, channels in (("RX", result.rx), ("Loop", result.loop), ("TX", result.tx)):
@@ -118,7 +119,7 @@ def _channel_rows(name: str, channel: "Figures", after: str) -> Rows:
 
 
 def _with_error(value: float, error: float, unit: str, digits: int = 2) -> str:
-    return f"{value:.{digits}f} +/- {max(error, 10**-digits):.{digits}f} {unit}"
+    return f"{value:z.{digits}f} +/- {max(error, 10**-digits):.{digits}f} {unit}"
 
 
 def _echoes(echoes: list["Echo"]) -> str:
