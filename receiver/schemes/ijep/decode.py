@@ -110,7 +110,7 @@ def _refit(layout: Format, samples: Samples, turn: Samples, symbols: Samples, lo
 
     inside = slice(last, size - lead)  # the neighbouring frames reach the rest
     steady, conjugate = samples * turn.conj(), rows[:, inside].conj()
-    gram = conjugate @ rows[:, inside].T
+    gram = (conjugate @ rows[:, inside].T).astype(np.complex128)
     weights = solve_normal(gram, conjugate @ steady[:, inside].T, _RIDGE).T.astype(np.complex64)
     wanted = weights[:, :-2] @ rows[:-2]
     steady -= weights[:, -2:] @ rows[-2:]

@@ -19,7 +19,7 @@ class IjepReceiver:
         self._synchroniser = Synchroniser(layout, taps)
         self._margin = layout.symbol_samples
         self._slack = taps + layout.prefix
-        self._span = layout.frame_samples + self._margin + self._synchroniser.reach
+        self._span = layout.frame_samples + 3 * layout.symbol_samples
         self._history: Samples | None = None
 
     def step(self, window: Window) -> Step:
@@ -38,26 +38,20 @@ class IjepReceiver:
     def _first_verdict(self, samples: Samples, end: int, origin: int) -> Step:
         """Indices count from the start of the margin, which has the stream index `origin`. Padding follows `end`."""
         margin, length = self._margin, self._layout.frame_samples
-        searched = min(end, samples.shape[1] - self._synchroniser.reach)
-        candidate = None
-        for lock in self._synchroniser.locks(samples, 0, self._next_frame_guard(searched)):
-            if lock.start > 2 * margin and (candidate is None or self._cuts(lock, candidate)):
+        # A preamble that starts before this cuts short a frame at the window's start.
+        horizon = min(end, margin + length - self._layout.subcarriers // 2)
+        found = None
+        for lock in self._synchroniser.locks(samples, horizon):
+            if lock.start <= 2 * margin:
+                found = lock if self._is_whole(samples, lock, end) else found
+            elif found is None or lock.start < found.start + horizon - margin:
                 return Step(min(lock.start, end) - margin)
-            if lock.start <= 2 * margin and self._is_whole(samples, lock, end):
-                candidate = lock
-        if candidate is None:
-            return Step(self._next_frame_guard(searched) - margin)
-        stop = min(candidate.start + length, end)
-        decoded = decode(self._layout, samples[:, candidate.start :][:, :length], candidate, self._rounds, self._passes)
-        frame = self._frame(decoded, origin + candidate.start)
-        return Step(stop - margin, frame, _wanted(decoded.wanted, candidate.start - margin, stop - margin))
-
-    def _next_frame_guard(self, searched: int) -> int:
-        """Search no further than a frame at the window's start would last, to spare examining its successor twice."""
-        return min(searched, self._margin + self._layout.frame_samples - self._layout.subcarriers // 2)
-
-    def _cuts(self, later: Lock, earlier: Lock) -> bool:
-        return later.start < earlier.start + self._layout.frame_samples - self._layout.subcarriers // 2
+        if found is None:
+            return Step(horizon - margin)
+        decoded = decode(self._layout, samples[:, found.start :][:, :length], found, self._rounds, self._passes)
+        consumed = min(found.start + length, end) - margin
+        wanted = _wanted(decoded.wanted, found.start - margin, consumed)
+        return Step(consumed, self._frame(decoded, origin + found.start), wanted)
 
     def _is_whole(self, samples: Samples, lock: Lock, end: int) -> bool:
         stop = lock.start + self._layout.frame_samples

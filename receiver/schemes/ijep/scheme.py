@@ -83,9 +83,5 @@ class Scheme:
         return (TX_RMS * np.sqrt(self.tx_channels) * samples).astype(np.complex64)
 
     def receiver(self, sender: Node, num_channels: int) -> Receiver:
-        require(
-            num_channels >= self.rx_channels,
-            f"ijep needs {self.rx_channels} receive channels, one for each transmit antenna, and got {num_channels}",
-        )
         settings = self._settings
         return IjepReceiver(self._layout, settings.channel_bound, settings.data_rounds, settings.passes)
