@@ -42,9 +42,11 @@ class StreamReceiver:
         missing = start + layout.frame_samples - available
         if not window.final and missing > -layout.guard:
             return Step(0)
-        if missing > layout.guard:
-            return _unknown(window, available)
+        return _unknown(window) if missing > layout.guard else self._take_frame(window, own, start, missing)
 
+    def _take_frame(self, window: Window, own: Samples, start: int, missing: int) -> Step:
+        """The frame whose own samples begin at `start`, and end `missing` samples beyond the window."""
+        layout = self._layout
         sent = layout.mended(self._framed(own[None], start)[:, 0], missing)
         timing = survey.find_timing(layout, self._framed(window.received, start - layout.guard), sent)
         if timing.spill > _MAX_SPILL:
@@ -53,24 +55,22 @@ class StreamReceiver:
                 f"{self._name}, which will lose bits; lengthen the prefix or padding, or use the duplex scheme"
             )
         if missing + timing.lag > 0:
-            return _unknown(window, available)
+            return _unknown(window)
         start += timing.lag
-        self._next_start = window.first_index + start + layout.frame_samples
+        end = start + layout.frame_samples
+        self._next_start = window.first_index + end
         frames = Frames(replace(layout, taps=timing.taps), self._framed(window.received, start), sent)
         decoded = decode(frames, self._next_round, self._rounds)
         if not decoded:
-            return Step(start + layout.frame_samples)
-        return Step(
-            start + layout.frame_samples, self._frame(decoded, window.first_index + start), _wanted(decoded, start)
-        )
+            return Step(end)
+        return Step(end, self._frame(decoded, window.first_index + start), _wanted(decoded, start))
 
     def _own_samples(self, window: Window) -> Samples:
         own = window.own()
         self._heard_own |= own is not None
+        had_time = window.final and window.first_index + window.received.shape[1] >= self._layout.frame_samples
         require(
-            self._heard_own
-            or not window.final
-            or window.first_index + window.received.shape[1] < self._layout.frame_samples,
+            self._heard_own or not had_time,
             f"{self._name} finds its frames from the node's own transmission, and there is none in the received "
             "samples; give what this node sent with --tx, or use the duplex scheme",
         )
@@ -85,7 +85,7 @@ class StreamReceiver:
         if self._next_start is None or self._next_start < window.first_index:
             return pilot
         following = self._next_start - window.first_index
-        return following if pilot is None or pilot >= following + layout.frame_samples else pilot
+        return following if pilot is None or pilot >= following + layout.frame_samples - layout.guard else pilot
 
     def _framed(self, samples: Samples, start: int) -> Matrix:
         """A frame's worth of each channel as a batch of one, with zeros where there are no samples."""
@@ -144,6 +144,7 @@ def _wanted(decoded: Decoded, start: int) -> Wanted:
     )
 
 
-def _unknown(window: Window, count: int) -> Step:
+def _unknown(window: Window) -> Step:
     """Give up a frame that is cut short."""
+    count = window.received.shape[1]
     return Step(count, wanted=Wanted(np.zeros_like(window.received), np.zeros(count, np.float32)))

@@ -24,9 +24,10 @@ def _blind_frame(layout: Layout, windows: Matrix, num_senders: int) -> Matrix:
 
     # The Gram matrix of (12) is the sum of the noise projector's blocks along its diagonal, so (11) is never formed.
     width = num_taps * num_antennas
-    rows = np.zeros(((layout.symbol_samples + num_taps) * num_antennas, noise.shape[1]), complex)
-    rows[layout.first_row * num_antennas :][: len(noise)] = noise
-    projector = zherk(1.0, rows[: (size - 1) * num_antennas + width], lower=True)
+    rows = np.zeros(((size - 1) * num_antennas + width, noise.shape[1]), complex)
+    seen = rows[layout.first_row * num_antennas :][: len(noise)]
+    seen[:] = noise[: len(seen)]
+    projector = zherk(1.0, rows, lower=True)
     gram = sum(projector[n : n + width, n : n + width] for n in range(0, size * num_antennas, num_antennas))
     channels = np.linalg.eigh(gram, "L")[1][:, :num_senders]
     return channels.reshape(num_taps, num_antennas, num_senders).transpose(1, 2, 0)

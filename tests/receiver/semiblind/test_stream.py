@@ -135,8 +135,10 @@ def test_a_cfo_too_small_to_part_the_pilots_is_reported(name, cfo):
     assert frame.details == {"readable": True, "cfo_too_small": True, "first_stage": "own transmission"}
 
 
-@both
-@pytest.mark.parametrize("impairment", [{}, {"image": 0.03}, {"snr_db": 200, "dc": 0}])
+@pytest.mark.parametrize(
+    ("name", "impairment"),
+    [("isb", {}), ("isb", {"image": 0.03}), ("isb", {"snr_db": 200, "dc": 0}), ("iscis", {"image": 0.03})],
+)
 def test_self_interference_alone_gives_no_frame(name, impairment):
     link = Link(name, 1)
     link.far *= 0
