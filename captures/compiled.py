@@ -10,17 +10,17 @@ from numba.core import event
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered and fused, so that they vectorise; infinities and NaNs keep their meaning.
-_FAST_MATH = {"afn", "arcp", "contract", "nsz", "reassoc"}
+FAST_MATH = {"afn", "arcp", "contract", "nsz", "reassoc"}
 
 
 def kernel(function: F) -> F:
     """Compile on first use, cache the result on disk, and release the GIL while it runs."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function)
+    return numba.njit(cache=True, nogil=True, fastmath=FAST_MATH, error_model="numpy")(function)
 
 
 def inner_kernel(function: F) -> F:
     """A kernel that makes no array. It then keeps no reference counts, which in short loops cost more than the work."""
-    return numba.njit(cache=True, nogil=True, fastmath=_FAST_MATH, error_model="numpy", _nrt=False)(function)
+    return numba.njit(cache=True, nogil=True, fastmath=FAST_MATH, error_model="numpy", _nrt=False)(function)
 
 
 class _Announcer(event.Listener):

@@ -180,7 +180,7 @@ class Pipeline:
             clean, si, seen = y[:, :count] - wanted.samples, si[:, :count], wanted.known
         else:
             clean, seen = y, self._all_seen(y.shape[1])
-        errors = _stacked([drift.track(clean[c], si[c], seen, state).error for c, state in enumerate(states)])
+        errors = _stacked([drift.track(clean[c], si[c], seen, s).error for c, s in enumerate(states)])
         return errors + wanted.samples if wanted else errors
 
     def _steps(

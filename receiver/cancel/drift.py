@@ -1,28 +1,32 @@
 """Following the gain and the DC of the self-interference: y = gain * si + dc + wanted + noise.
 
-Each is a random walk with a scalar Kalman filter, updated every `STEP` samples from past samples only. The filters
+Each is a random walk with a scalar Kalman filter, updated every few steps from past samples only. The filters
 measure their own noise, so they slow down by themselves under a signal that nobody has taken out.
 """
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
-from captures.compiled import kernel
+from captures.compiled import inner_kernel
+from receiver.lanes import LANES, conj, load, power, spread, store, total
 
 Weights = NDArray[np.float32]
 
 STEP = 32
 TINY_POWER = 1e-30
+_NOISE_SAMPLES = 8 * STEP
 _AVERAGES = 2.0 ** np.arange(6, 16)  # samples
 _WORTHWHILE = 0.01  # a faster tracker must lower the error by this share, or it may only be eating a wanted signal
 
 
-@dataclass(frozen=True)
-class Drift:
-    """The state of the two filters. A `*_walk` is the variance that the quantity gains in one sample."""
+class Drift(NamedTuple):
+    """The state of the two filters.
+
+    A `*_walk` is the variance that the quantity gains in one sample, and `stride` the samples between updates.
+    """
 
     gain: complex = 1 + 0j
     dc: complex = 0j
@@ -31,10 +35,10 @@ class Drift:
     dc_variance: float = 0.0
     gain_walk: float = 0.0
     dc_walk: float = 0.0
+    stride: int = STEP
 
 
-@dataclass(frozen=True)
-class Tracked:
+class Tracked(NamedTuple):
     """What `track` made of some samples. The energies are sums over the samples seen.
 
     Attributes:
@@ -55,9 +59,8 @@ def track(y: Samples, si: Samples, seen: Weights, drift: Drift) -> Tracked:
     """Subtract the prediction `si` from `y`. Samples where `seen` is 0 rather than 1 teach the filters nothing."""
     error = np.empty(y.size, np.complex64)
     trace = np.empty((2, -(-y.size // STEP)), np.complex64)
-    state = (drift.gain, drift.dc, drift.noise_power, drift.gain_variance, drift.dc_variance)
-    state, sums = _track(y, si, seen, state, drift.gain_walk, drift.dc_walk, error, trace)
-    return Tracked(error, trace, Drift(*state, drift.gain_walk, drift.dc_walk), *sums)
+    state, sums = _track(y, si, seen[: y.size], drift[:-1], drift.stride, error, trace)
+    return Tracked(error, trace, Drift._make(state + drift[5:]), *sums)
 
 
 def tune(y: Samples, si: Samples, weights: Weights, start: Drift) -> Drift:
@@ -70,20 +73,21 @@ def tune(y: Samples, si: Samples, weights: Weights, start: Drift) -> Drift:
 
     def with_gain_average(drift: Drift, samples: float) -> Drift:
         variance = noise_power / si_power / samples if si_power else 0.0
-        return replace(drift, gain_variance=variance, gain_walk=variance / samples)
+        return drift._replace(gain_variance=variance, gain_walk=variance / samples)
 
     def with_dc_average(drift: Drift, samples: float) -> Drift:
-        return replace(drift, dc_variance=noise_power / samples, dc_walk=noise_power / samples**2)
+        return drift._replace(dc_variance=noise_power / samples, dc_walk=noise_power / samples**2)
 
     si_power = float(np.vdot(si, si).real) / si.size
-    drift = replace(start, gain_variance=0.0, dc_variance=0.0, gain_walk=0.0, dc_walk=0.0)
-    noise_power = error_power(drift)
+    drift = start._replace(stride=STEP, gain_variance=0.0, dc_variance=0.0, gain_walk=0.0, dc_walk=0.0)
+    noise_power, averages = error_power(drift), {}
     for setter in (with_gain_average, with_dc_average, with_gain_average):
-        trials = [setter(replace(drift, noise_power=noise_power), samples) for samples in _AVERAGES]
+        trials = [setter(drift._replace(noise_power=noise_power), samples) for samples in _AVERAGES.tolist()]
         errors = np.array([error_power(trial) for trial in trials])
         choice = np.flatnonzero(errors <= errors.min() * (1 + _WORTHWHILE))[-1]
-        drift, noise_power = trials[choice], float(errors[choice])
-    return replace(drift, noise_power=noise_power)
+        drift, noise_power, averages[setter] = trials[choice], float(errors[choice]), _AVERAGES[choice]
+    steps = int(np.clip(min(averages.values()) / (16 * STEP), 1, _NOISE_SAMPLES // STEP))
+    return drift._replace(noise_power=noise_power, stride=steps * STEP)
 
 
 def freeze(trace: Samples) -> Drift:
@@ -118,53 +122,41 @@ def splice(y: Samples, old: Samples, old_drift: Drift, new: Samples, new_drift: 
     return np.concatenate([old[:change], new[change:]])
 
 
-@kernel
+@inner_kernel
 def _track(
     y: Samples,
     si: Samples,
     seen: Weights,
-    state: tuple[complex, complex, float, float, float],
-    gain_walk: float,
-    dc_walk: float,
+    state: tuple[complex, complex, float, float, float, float, float],
+    stride: int,
     error: Samples,
     trace: Samples,
 ) -> tuple[tuple[complex, complex, float, float, float], tuple[float, float, float]]:
-    gain, dc, noise_power, gain_variance, dc_variance = state
-    y_pairs, si_pairs, error_pairs = y.view(np.float32), si.view(np.float32), error.view(np.float32)
+    gain, dc, noise_power, gain_variance, dc_variance, gain_walk, dc_walk = state
     num_seen = energy_before = energy_after = 0.0
-    for step in range(trace.shape[1]):
-        start = step * STEP
-        size = min(STEP, y.size - start)
-        ys, ss, es, ws = y_pairs[2 * start :], si_pairs[2 * start :], error_pairs[2 * start :], seen[start:]
-        trace[0, step], trace[1, step] = gain, dc
-        g, d = trace[0, step], trace[1, step]
-        count = before = after = si_energy = cross_i = cross_q = sum_i = sum_q = np.float32(0)
-        for n in range(size):
-            y_i, y_q, s_i, s_q, w = ys[2 * n] - d.real, ys[2 * n + 1] - d.imag, ss[2 * n], ss[2 * n + 1], ws[n]
-            e_i = y_i - (g.real * s_i - g.imag * s_q)
-            e_q = y_q - (g.real * s_q + g.imag * s_i)
-            es[2 * n], es[2 * n + 1] = e_i, e_q
-            e_i, e_q = w * e_i, w * e_q
-            count += w
-            before += w * (y_i * y_i + y_q * y_q)
-            after += e_i * e_i + e_q * e_q
-            si_energy += w * (s_i * s_i + s_q * s_q)
-            cross_i += s_i * e_i + s_q * e_q
-            cross_q += s_i * e_q - s_q * e_i
-            sum_i += e_i
-            sum_q += e_q
-        num_seen += count
-        energy_before += before
-        energy_after += after
-        gain_variance += gain_walk * size
-        dc_variance += dc_walk * size
+    for start in range(0, y.size, stride):
+        stop = min(start + stride, y.size)
+        for step in range(start // STEP, -(-stop // STEP)):
+            trace[0, step], trace[1, step] = gain, dc
+        counts = befores = afters = si_energies = spread(0.0)
+        crosses = sums = spread(0j)
+        for n in range(start, stop, LANES):
+            before, predicted, weight = load(y, n) - dc, load(si, n), load(seen, n)
+            after = before - predicted * gain
+            store(error, n, after)
+            counts, sums, crosses = counts + weight, sums + weight * after, crosses + conj(predicted) * (weight * after)
+            befores, afters = befores + weight * power(before), afters + weight * power(after)
+            si_energies += weight * power(predicted)
+        count, energy = total(counts), total(afters)
+        num_seen, energy_before, energy_after = num_seen + count, energy_before + total(befores), energy_after + energy
+        gain_variance += gain_walk * (stop - start)
+        dc_variance += dc_walk * (stop - start)
         if count > 0:
-            power = after / count
-            noise_power += (power - noise_power) * count / (8 * STEP)
-            noise = max(noise_power, 0.5 * power) + TINY_POWER  # the onset of a signal counts at once
-            gain_step = gain_variance / (gain_variance * si_energy + noise)
+            noise_power += (energy - noise_power * count) / _NOISE_SAMPLES
+            noise = max(noise_power, 0.5 * energy / count) + TINY_POWER  # the onset of a signal counts at once
+            gain_step = gain_variance / (gain_variance * total(si_energies) + noise)
             dc_step = dc_variance / (dc_variance * count + noise)
-            gain += complex(gain_step * cross_i, gain_step * cross_q)
-            dc += complex(dc_step * sum_i, dc_step * sum_q)
+            gain += gain_step * total(crosses)
+            dc += dc_step * total(sums)
             gain_variance, dc_variance = gain_step * noise, dc_step * noise
     return (gain, dc, noise_power, gain_variance, dc_variance), (num_seen, energy_before, energy_after)

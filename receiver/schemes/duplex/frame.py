@@ -19,12 +19,14 @@ from receiver import ofdm
 from receiver.constellation import Bits, Modulation
 from receiver.contract import TX_RMS, Node
 from receiver.ldpc import Code
+from receiver.modem import Modem
 from receiver.schemes.duplex.header import CRC_BYTES, HEADER_BITS, MAX_FRAME_BYTES, QPSK, Head, Header
 
 PILOT_SYMBOLS = 2
 
 _HEADER_COPIES = (2.5, 8)  # a coded payload survives more noise, so its header must too
 _TONE_PERIOD = 127  # symbols
+_SCRAMBLER_STARTS, _SCRAMBLER_STRIDE = 1 << 16, 40507
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Format:
         bodies = np.arange(PILOT_SYMBOLS)[:, None] * self.symbol_samples + self.prefix
         self.pilot_grid = (self.pilot * np.exp(2j * np.pi * numbers * bodies / self.size)).astype(np.complex64)
         self.heads = [self._head(copies) for copies in _HEADER_COPIES]
+        self._scrambling = self._octets("payload", _SCRAMBLER_STARTS + 4 * MAX_FRAME_BYTES)
         self._scale = np.float32(TX_RMS * math.sqrt(self.size / self.active.sum()))
 
     def num_bits(self, header: Header) -> int:
@@ -92,7 +95,8 @@ class Format:
 
     def modulate(self, header: Header, payload: bytes) -> Samples:
         """The frame's samples, shape (1, num_samples)."""
-        return np.asarray(ofdm.modulate(self.grid(header, payload)[None] * self._scale, self.prefix), np.complex64)
+        grid = self.grid(header, payload)[None] * self._scale
+        return Modem(self.size, self.prefix).modulate(grid, 0, grid.shape[1] * self.symbol_samples, 0.0)
 
     def grid(self, header: Header, payload: bytes) -> Samples:
         body = payload + header.checksum(payload)
@@ -113,8 +117,9 @@ class Format:
         return grid
 
     def scrambler(self, header: Header, num_bytes: int) -> NDArray[np.uint8]:
-        """What the payload is XORed with. It is new in every frame."""
-        return self._octets(f"payload {header.sequence % 2**32}", num_bytes)
+        """What the payload is XORed with: a stretch of one long sequence, from another place in every frame."""
+        first = header.sequence * _SCRAMBLER_STRIDE % _SCRAMBLER_STARTS
+        return self._scrambling[first : first + num_bytes]
 
     def _head(self, copies: float) -> Head:
         num_symbols = math.ceil(copies * HEADER_BITS / (2 * self.data.size))

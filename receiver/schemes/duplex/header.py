@@ -3,12 +3,13 @@
 import binascii
 import struct
 import zlib
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
+from captures.compiled import kernel
 from receiver.constellation import CONSTELLATIONS, Bits, Constellation
 
 MAX_FRAME_BYTES = 8192
@@ -21,8 +22,7 @@ _CODED_FLAG = 0x80
 _BY_BITS = {constellation.bits_per_symbol: constellation for constellation in CONSTELLATIONS.values()}
 
 
-@dataclass(frozen=True)
-class Header:
+class Header(NamedTuple):
     sequence: int
     num_bytes: int
     constellation: Constellation
@@ -47,27 +47,45 @@ class Head:
     """
 
     def __init__(self, blank: Samples, data: NDArray[np.intp], mask: Bits) -> None:
-        self.num_symbols, self._size = blank.shape
-        self._first = self.num_symbols - mask.size // (2 * data.size)
-        self._blank, self._data = blank.view(np.float32), data
-        self._signs = np.where(mask, np.float32(-1), np.float32(1))
-        self._slots = np.arange(mask.size) % HEADER_BITS
-        rows = np.arange(self._first, self.num_symbols)[:, None, None]
-        self._places = (2 * (rows * self._size + data[:, None]) + np.arange(2)).ravel()
+        self.num_symbols = len(blank)
+        self._blank, self._data, self._mask = blank, data, mask.reshape(-1, data.size, 2)
 
     def grid(self, header: Header) -> Samples:
         fields = header.pack()
-        bits = np.unpackbits(np.frombuffer(fields + binascii.crc_hqx(fields, 0xFFFF).to_bytes(2, "big"), np.uint8))
-        grid = self._blank.copy()
-        grid.put(self._places, QPSK.levels.take(bits).take(self._slots) * self._signs)
-        return grid.view(np.complex64)
+        return _fill(self._blank, self._data, self._mask, fields + binascii.crc_hqx(fields, 0xFFFF).to_bytes(2, "big"))
 
     def read(self, symbols: Samples, gains: NDArray[np.float32]) -> Header | None:
         """Combine the copies in the equalised data subcarriers of these symbols; None if the check fails."""
-        weighted = symbols[self._first :] * gains[self._first :].take(self._data, axis=1)
-        raw = np.packbits(np.bincount(self._slots, weighted.view(np.float32).ravel() * self._signs) < 0).tobytes()
+        raw = _combine(symbols, gains, self._data, self._mask).tobytes()
         sequence, num_bytes, mode = _FIELDS.unpack_from(raw)
         constellation = _BY_BITS.get(mode & ~_CODED_FLAG)
         if binascii.crc_hqx(raw, 0xFFFF) or num_bytes > MAX_FRAME_BYTES or not constellation:
             return None
         return Header(sequence, num_bytes, constellation, mode >= _CODED_FLAG)
+
+
+@kernel
+def _fill(blank: Samples, data: NDArray[np.intp], mask: Bits, octets: bytes) -> Samples:
+    grid, slot = blank.copy(), 0
+    for m in range(len(mask)):
+        for n in range(data.size):
+            i, q = octets[slot // 8] >> 7 - slot % 8 & 1, octets[slot // 8] >> 6 - slot % 8 & 1
+            symbol = complex(1 - 2 * (i ^ mask[m, n, 0]), 1 - 2 * (q ^ mask[m, n, 1])) * 0.5**0.5
+            grid[m - len(mask), data[n]] = symbol
+            slot = (slot + 2) % HEADER_BITS
+    return grid
+
+
+@kernel
+def _combine(symbols: Samples, gains: NDArray[np.float32], data: NDArray[np.intp], mask: Bits) -> NDArray[np.uint8]:
+    sums, slot = np.zeros(HEADER_BITS), 0
+    for m in range(len(mask)):
+        for n in range(data.size):
+            weighted = symbols[m - len(mask), n] * gains[m - len(mask), data[n]]
+            sums[slot] += weighted.real * (1 - 2.0 * mask[m, n, 0])
+            sums[slot + 1] += weighted.imag * (1 - 2.0 * mask[m, n, 1])
+            slot = (slot + 2) % HEADER_BITS
+    octets = np.zeros(HEADER_BITS // 8, np.uint8)
+    for slot in range(HEADER_BITS):
+        octets[slot // 8] |= (sums[slot] < 0) << 7 - slot % 8
+    return octets

@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
+from receiver.schemes.duplex.equalise import Floats
 from receiver.schemes.duplex.frame import Format, code_for
 from receiver.schemes.duplex.header import CRC_BYTES, Header
 
+Payload = tuple[bytes, bool]
+"""The bytes, and whether they pass their check."""
 
-def read_payload(
-    layout: Format, header: Header, symbols: Samples, gains: NDArray[np.float32], repair_bits: int
-) -> tuple[bytes, bool]:
-    """The payload, and whether it passes its check.
 
+def read_payload(layout: Format, header: Header, symbols: Samples, gains: Floats, repair_bits: int) -> Payload:
+    """
     Args:
         symbols: Shape (num_symbols, num_data_subcarriers).
         gains: Proportional to the SNR, shape (num_symbols, num_subcarriers).
@@ -22,7 +23,7 @@ def read_payload(
     num_bits = layout.num_bits(header)
     scrambler = layout.scrambler(header, -(-num_bits // 8))
 
-    def ratios() -> NDArray[np.float32]:
+    def ratios() -> Floats:
         snr = gains.take(layout.data, axis=1)
         return header.constellation.soft_bits(symbols, snr / snr.mean()).ravel()[:num_bits]
 
@@ -38,7 +39,7 @@ def read_payload(
     return (payload, False) if repaired is None else (repaired, True)
 
 
-def repair(header: Header, body: bytes, certainty: NDArray[np.float32], num_bits: int) -> bytes | None:
+def repair(header: Header, body: bytes, certainty: Floats, num_bits: int) -> bytes | None:
     """Return the payload, if some change to the `num_bits` least certain bits of `body` makes it pass its check.
 
     A CRC is linear, so each bit changes the mismatch by a fixed word, and every combination costs one XOR.

@@ -1,18 +1,19 @@
 """The `duplex` receiver: find a pilot, read the header, detect the payload, and rebuild the far end's signal."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from captures.block import Samples
 from receiver import ofdm
 from receiver.contract import Frame, Step, Wanted, Window
+from receiver.modem import Modem
 from receiver.schemes.duplex import joint
 from receiver.schemes.duplex.equalise import Equalised, Equaliser, Floats
 from receiver.schemes.duplex.frame import Format, Settings
 from receiver.schemes.duplex.header import QPSK, Header
-from receiver.schemes.duplex.payload import read_payload
+from receiver.schemes.duplex.payload import Payload, read_payload
 from receiver.schemes.duplex.sync import Lock, Synchroniser
 
 _HOPELESS = 0.1  # error power, in squared constellation spacings, beyond which a second try is not worth its time
@@ -20,8 +21,7 @@ _MAX_JOINT_TAPS = 80
 _SHOWN_SYMBOLS = 4  # OFDM symbols of each frame kept for a constellation plot
 
 
-@dataclass(frozen=True)
-class _Found:
+class _Found(NamedTuple):
     """A frame whose header has been read. `start` is a stream index."""
 
     start: int
@@ -33,7 +33,7 @@ class _Found:
 class DuplexReceiver:
     def __init__(self, settings: Settings, layout: Format) -> None:
         self._repair_bits, self._layout = settings.repair_bits, layout
-        self._synchroniser = Synchroniser(layout)
+        self._synchroniser, self._modem = Synchroniser(layout), Modem(layout.size, layout.prefix)
         self._equalise = Equaliser(layout.active, layout.data, layout.tones)
         self._found: _Found | None = None
         self._known = np.zeros(0, np.float32)
@@ -68,7 +68,7 @@ class DuplexReceiver:
                 count = head.num_symbols * layout.symbol_samples
                 if lock.start + count > samples.shape[1] and not window.final:
                     return None, lock.start
-                grid = self._grid(_cut(samples, lock.start, count), lock.cfo)
+                grid = self._modem.demodulate(samples, lock.start, head.num_symbols, lock.cfo)
                 result = self._equalise(grid, layout.pilot_grid, lock.weights, QPSK)
                 if header := head.read(result.symbols, result.gains):
                     num_samples = layout.num_symbols(header) * layout.symbol_samples
@@ -80,15 +80,15 @@ class DuplexReceiver:
         head = layout.heads[header.coded].grid(header)
 
         def detect(samples: Samples, known: Samples) -> Equalised:
-            grid = self._grid(_cut(samples, start, found.num_samples), lock.cfo)
+            grid = self._modem.demodulate(samples, start, found.num_samples // layout.symbol_samples, lock.cfo)
             return self._equalise(grid, known, lock.weights, header.constellation)
 
-        def read(symbols: Samples, gains: Floats) -> tuple[bytes, bool]:
+        def read(symbols: Samples, gains: Floats) -> Payload:
             return read_payload(layout, header, symbols[len(head) :], gains[len(head) :], self._repair_bits)
 
         def rebuilt(result: Equalised) -> Wanted:
-            wanted = ofdm.shift(np.asarray(ofdm.modulate(result.wanted, layout.prefix), np.complex64), lock.cfo)
-            return Wanted(_cut(wanted, -start, consumed), self._known_samples(start, consumed))
+            wanted = self._modem.modulate(result.wanted, start, consumed, lock.cfo)
+            return Wanted(wanted, self._known_samples(start, consumed))
 
         samples = window.samples
         result = detect(samples, head)
@@ -122,10 +122,6 @@ class DuplexReceiver:
         grid = ofdm.demodulate(fit.far_end, layout.size, layout.prefix) * turns.conj()
         estimates, gains = joint.combine(grid, fit.response(layout.size), found.lock.weights)
         return estimates[:, layout.data].astype(np.complex64), np.broadcast_to(gains.astype(np.float32), turns.shape)
-
-    def _grid(self, samples: Samples, cfo: float) -> Samples:
-        layout = self._layout
-        return np.asarray(ofdm.demodulate(ofdm.shift(samples, -cfo), layout.size, layout.prefix), np.complex64)
 
     def _known_samples(self, start: int, count: int) -> Floats:
         """1 in the body of every symbol but the first, where the far end is known whatever its echoes."""

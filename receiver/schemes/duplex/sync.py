@@ -1,21 +1,23 @@
 """Finding a sender's pilot over delay and carrier offset."""
 
-from dataclasses import dataclass
+import cmath
+import math
+from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.compiled import kernel
 from receiver import ofdm
+from receiver.lanes import LANES, conj, load, spread, total
+from receiver.modem import Modem
 from receiver.schemes.duplex.frame import Format
 
 _MIN_MATCH = 0.4  # of the pilot's spectrum; an unrelated symbol of 52 subcarriers reaches about 0.3
 
 
-@dataclass(frozen=True)
-class Lock:
+class Lock(NamedTuple):
     """A pilot that was found.
 
     Attributes:
@@ -37,7 +39,7 @@ class Synchroniser:
 
     def __init__(self, layout: Format) -> None:
         self._size, self._prefix = size, prefix = layout.size, layout.prefix
-        self._span = size + 2 * prefix
+        self._span, self._modem = size + 2 * prefix, Modem(size, 0)
         by_prefixes = 2 * prefix / self._span  # the repetition that any OFDM signal has
         self._threshold = by_prefixes + 0.35 * (1 - by_prefixes)
         self._steps = (layout.pilot * np.roll(layout.pilot, 1).conj()).astype(np.complex64)
@@ -45,7 +47,8 @@ class Synchroniser:
         taper = np.cos(np.pi * numbers / (layout.active.sum() + 4)) * layout.active
         self._sounding = (taper * layout.pilot.conj()).astype(np.complex64)
         off_centre = abs(numbers - prefix / 2)  # the harm done by a path at each delay after the symbol's start
-        self._harm = np.maximum(off_centre - prefix / 2, 0) + 0.05 * off_centre**2 / prefix
+        harm = np.maximum(off_centre - prefix / 2, 0) + 0.05 * off_centre**2 / prefix
+        self._harm = harm[-np.arange(2 * size) % size]  # backwards and twice over, so that each start is a slice
 
     def find(self, samples: Samples, position: int) -> tuple[Lock | None, int]:
         """Search `samples`, shape (num_channels, n), from `position`; return the first lock and where to go on."""
@@ -55,12 +58,11 @@ class Synchroniser:
             if not found:
                 return None, peak
             position = peak + self._span // 2
-            fraction = float(np.angle(repetition)) / (2 * np.pi * size)
-            periods = ofdm.shift(samples[:, peak + prefix : peak + prefix + 2 * size], -fraction)
-            spectra = scipy.fft.fft(periods.reshape(-1, 2, size), overwrite_x=True)
+            fraction = cmath.phase(repetition) / (2 * math.pi * size)
+            spectra = self._modem.demodulate(samples, peak + prefix, 2, fraction)
             match, whole, weights, channel = _identify(spectra, self._steps, self._sounding)
             if match > _MIN_MATCH:
-                delay = _best_start(scipy.fft.ifft(channel, overwrite_x=True), self._harm, prefix)
+                delay = _best_start(self._modem.modulate(channel, 0, size, 0.0), self._harm, prefix)
                 return Lock(peak + delay, fraction + whole / size, weights), position
 
 
@@ -104,44 +106,43 @@ def _identify(spectra: Samples, steps: Samples, sounding: Samples) -> tuple[floa
     """
     num_channels, _, size = spectra.shape
     weights = np.empty(num_channels, np.float32)
-    total = np.empty((num_channels, size), np.complex64)
+    both = np.empty((num_channels, size), np.complex64)
     for c in range(num_channels):
         noise = signal = 0.0
         for k in range(size):
-            total[c, k] = spectra[c, 0, k] + spectra[c, 1, k]
+            both[c, k] = spectra[c, 0, k] + spectra[c, 1, k]
             difference = spectra[c, 0, k] - spectra[c, 1, k]
             noise += difference.real**2 + difference.imag**2
-            signal += total[c, k].real ** 2 + total[c, k].imag ** 2
+            signal += both[c, k].real ** 2 + both[c, k].imag ** 2
         weights[c] = 1 / (noise + 1e-5 * signal) if signal > 1e-30 else 0
     weights /= max(weights.max(), np.float32(1e-30))
     products = np.zeros(2 * size, np.complex64)
     magnitude = 1e-300
     for k in range(size):
         for c in range(num_channels):
-            products[k] += weights[c] * total[c, k] * total[c, k - 1].conjugate()
+            products[k] += weights[c] * both[c, k] * both[c, k - 1].conjugate()
         products[k + size] = products[k]
         magnitude += np.sqrt(np.float64(products[k].real) ** 2 + np.float64(products[k].imag) ** 2)
     best, whole = 0.0, 0
     for shift in range(size):
-        shifted = products[shift:]
-        real = imag = np.float32(0)
-        for k in range(size):
-            real += shifted[k].real * steps[k].real + shifted[k].imag * steps[k].imag
-            imag += shifted[k].imag * steps[k].real - shifted[k].real * steps[k].imag
-        match = np.float64(real) ** 2 + np.float64(imag) ** 2
+        sums = spread(0j)
+        for k in range(0, size, LANES):
+            sums += load(products, shift + k) * conj(load(steps, k))
+        inner = np.complex128(total(sums))
+        match = inner.real**2 + inner.imag**2
         if match > best:
             best, whole = match, shift
-    channel = np.empty((num_channels, size), np.complex64)
+    channel = np.empty((num_channels, 1, size), np.complex64)
     for c in range(num_channels):
         for k in range(size):
-            channel[c, k] = np.sqrt(weights[c]) * total[c, (k + whole) % size] * sounding[k]
+            channel[c, 0, k] = np.sqrt(weights[c]) * both[c, k + whole - size] * sounding[k]
     return np.sqrt(best) / magnitude, (whole + size // 2) % size - size // 2, weights, channel
 
 
 @kernel
 def _best_start(responses: Samples, harm: NDArray[np.float64], prefix: int) -> int:
     """The start, relative to the peak of the repetition, that does the least harm to the paths above the noise."""
-    size = harm.size
+    size = responses.shape[1]
     profile = np.zeros(size)
     for response in responses:
         for n in range(size):
@@ -151,8 +152,9 @@ def _best_start(responses: Samples, harm: NDArray[np.float64], prefix: int) -> i
     cost = np.zeros(size)
     for n in range(size):
         if profile[n] > floor:
+            harms = harm[size - n :]
             for start in range(size):
-                cost[start] += (profile[n] - floor) * harm[n - start]
+                cost[start] += (profile[n] - floor) * harms[start]
     # The periods were taken `prefix` samples after the peak, so a path at the peak itself shows at -prefix.
     centre = -(prefix // 2)
     return (int(np.argmin(cost)) + prefix - centre + size // 2) % size - size // 2 + centre
