@@ -89,12 +89,15 @@ class Reception:
 
     def _overflowed(self, number: int) -> bool:
         """Whether the unit's queue was full, by its flag or by our clock, before block `number` arrived."""
-        full = number + self._layout.num_blocks - 1
-        is_late = self._schedule.is_past(full)
+        num_blocks = self._layout.num_blocks
+        margin = 1 + num_blocks // 8  # Blocks reach us some time after they are filled, so our clock runs behind.
+        is_late = self._schedule.is_past(number + num_blocks - margin)
         is_flagged = take_flag(self._run.chip.adc, OVERFLOW)
-        if is_late or is_flagged:
+        if is_flagged:
             self._schedule.forget()
-        self._schedule.has_reached(full if is_late and not is_flagged else number + 1)
+        else:
+            self._schedule.has_not_passed(number + num_blocks)
+        self._schedule.has_reached(number + 1)
         return is_late or is_flagged
 
     def _refill(self) -> Samples | None:

@@ -17,8 +17,12 @@ class Schedule:
         """Note that the stream has got at least this far by now."""
         self._start_s = min(self._start_s, time.monotonic() - blocks * self._block_s)
 
+    def has_not_passed(self, blocks: int) -> None:
+        """Note that the stream has got at most this far by now. Any time beyond that went into a loss."""
+        self._start_s = max(self._start_s, time.monotonic() - blocks * self._block_s)
+
     def is_past(self, blocks: int) -> bool:
-        """Whether the stream has surely got further than this, unless it lost samples on the way."""
+        """Whether the stream has got further than this, unless it lost samples on the way."""
         return time.monotonic() > self._start_s + blocks * self._block_s
 
     def forget(self) -> None:

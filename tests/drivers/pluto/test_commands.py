@@ -53,6 +53,7 @@ def run(folder, *servers, seconds):
     """In a process of its own and at a low rate, so that the stand-in keeps time on a busy machine."""
     radios = [f"{flag}={server.name}" for flag, server in zip(["--radio", "--far-radio"], servers, strict=False)]
     options = [*radios, *FREQUENCY, "--set", f"sample_rate_hz={RATE_HZ}", "--seconds", str(seconds), "--out", folder]
+    options += ["--set", "max_lag_s=60"]  # A slow decoder must not skip what the test counts.
     done = subprocess.run([sys.executable, "-m", "testbed", "run", *options, "--json"], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert all(server.unit.is_silent for server in servers)
@@ -87,7 +88,7 @@ def test_a_run_on_two_plutos_decodes_both_ways(tmp_path):
 @pytest.mark.slow
 def test_a_run_reports_an_overflow_and_finds_its_alignment_again(tmp_path, threads, server, unit):
     def overflow_once_on_the_air():
-        wait_until(lambda: len(unit.pushed) > 20, deadline_s=240)
+        wait_until(lambda: len(unit.pushed) > 26, deadline_s=240)
         unit.pauses_s.append(0.95)  # The unit's queue lasts 0.87 s.
 
     threads.submit(overflow_once_on_the_air)
