@@ -46,25 +46,32 @@ def find_transmission(y: Samples, x: Samples) -> Match | None:
     """Search one received channel, shape (num_samples,), for x of shape (tx_channels, period)."""
     y, x = _normalised(y - y.mean()), _normalised(x)
     rough_delay = _delay_at_any_cfo(y, x)
-    rough_cfo = _cfo(y, looped(x, -rough_delay, y.size - rough_delay))
-    first = _best_excerpt(_derotated(y, rough_cfo), looped(x, -rough_delay, y.size - rough_delay))
-    excerpt = y[first : first + _EXCERPT_SAMPLES]
+    sent = looped(x, -rough_delay, y.size - rough_delay)
+    product = _derotated(y, _cfo(y, sent)) * sent.conj()
+    # A short transmission that was sent once would be lost in a long excerpt.
+    for length in (_EXCERPT_SAMPLES, int(np.clip(x.shape[1], MIN_SAMPLES, _EXCERPT_SAMPLES // 2))):
+        first = _best_excerpt(product, length)
+        share, delay, cfo = _lock_on(y[first : first + length], x, rough_delay - first)
+        if share >= _LEAST_SHARE:
+            start, stop = _matching_span(_derotated(y, cfo), x, first + delay)
+            return Match(start, stop, first + delay, cfo) if stop - start >= MIN_SAMPLES else None
+    return None
+
+
+def _lock_on(y: Samples, x: Samples, rough_delay: int) -> tuple[float, int, float]:
+    """The share of y that the loop explains, with the delay and the offset at which it does."""
 
     def sent(delay: int) -> Samples:
-        return looped(x, first - delay, first - delay + excerpt.size)
+        return looped(x, -delay, y.size - delay)
 
     # Tones and chirps match at many pairs of delay and offset, so each offset gets its own best delay.
     trials = []
-    for guess in (0.0, _cfo(excerpt, sent(rough_delay)), _cfo_of_spectra(excerpt, sent(rough_delay))):
-        delay = first + int(np.argmax(_circular_match(_derotated(excerpt, guess), x)))
-        cfo = _cfo(excerpt, sent(delay))
-        trials.append((_explained_share(_derotated(excerpt, cfo), sent(delay)), delay, cfo))
+    for guess in (0.0, _cfo(y, sent(rough_delay)), _cfo_of_spectra(y, sent(rough_delay))):
+        delay = int(np.argmax(_circular_match(_derotated(y, guess), x)))
+        cfo = _cfo(y, sent(delay))
+        trials.append((_explained_share(_derotated(y, cfo), sent(delay)), delay, cfo))
     best = max(share for share, _, _ in trials)
-    if best < _LEAST_SHARE:
-        return None
-    _, delay, cfo = next(trial for trial in trials if trial[0] >= best - 0.05 * abs(1 - best))
-    start, stop = _matching_span(_derotated(y, cfo), x, delay)
-    return Match(start, stop, delay, cfo) if stop - start >= MIN_SAMPLES else None
+    return next(trial for trial in trials if trial[0] >= best - 0.05 * abs(1 - best))
 
 
 def _delay_at_any_cfo(y: Samples, x: Samples) -> int:
@@ -99,12 +106,12 @@ def _peak_frequency(power: NDArray[np.floating]) -> float:
     return (int(np.argmax(power)) / power.size + 0.5) % 1 - 0.5
 
 
-def _best_excerpt(y: Samples, x: Samples) -> int:
-    """Where the `_EXCERPT_SAMPLES` that match best begin."""
-    block = MIN_SAMPLES
-    product = (y * x.conj())[:, : y.size // block * block].reshape(len(x), -1, block)
-    match = uniform_filter1d((abs(product.sum(axis=2)) ** 2).sum(axis=0), _EXCERPT_SAMPLES // block, mode="constant")
-    return int(np.clip(np.argmax(match) * block - _EXCERPT_SAMPLES // 2, 0, max(y.size - _EXCERPT_SAMPLES, 0)))
+def _best_excerpt(product: Samples, length: int) -> int:
+    """Where the `length` samples begin over which y conj(x), shape (tx_channels, n), adds up best."""
+    block, count = 64, product.shape[1]
+    sums = product[:, : count // block * block].reshape(len(product), -1, block).sum(axis=2)
+    match = uniform_filter1d((abs(sums) ** 2).sum(axis=0), length // block, mode="constant")
+    return int(np.clip(np.argmax(match) * block - length // 2, 0, max(count - length, 0)))
 
 
 def _explained_share(y: Samples, x: Samples) -> float:
@@ -130,10 +137,10 @@ def _matching_span(y: Samples, x: Samples, delay: int) -> tuple[int, int]:
     active = np.flatnonzero(energy > 0.1 * energy.mean())
     if not active.size:
         return 0, 0
-    peak = (abs(match) ** 2).max(axis=2).sum(axis=0)
-    coherence = (peak / ((abs(sent) ** 2).sum(axis=(0, 2)) * (abs(received) ** 2).sum(axis=1) + 1e-30))[active]
-    coherence = median_filter(coherence, 3, mode="nearest")
-    first, end = longest_run(coherence > 0.4 * coherence.max())
+    profiles = (abs(match[:, active]) ** 2).sum(axis=0)
+    scale = (abs(sent) ** 2).sum(axis=(0, 2)) * (abs(received) ** 2).sum(axis=1) + 1e-30
+    coherence = median_filter(profiles.max(axis=1) / scale[active], 3, mode="nearest")
+    first, end = longest_run((coherence > 0.4 * coherence.max()) & ~_jumps(profiles))
     if first == end:
         return 0, 0
 
@@ -144,6 +151,14 @@ def _matching_span(y: Samples, x: Samples, delay: int) -> tuple[int, int]:
 
     start = edge(int(active[first]) * block, 1) if first else 0
     return start, edge(int(active[end - 1] + 1) * block, -1) if end < active.size else y.size
+
+
+def _jumps(profiles: NDArray[np.float32]) -> NDArray[np.bool_]:
+    """The blocks across which the power against delay changes, as it does when a few samples are lost."""
+    unit = profiles / (np.linalg.norm(profiles, axis=1, keepdims=True) + 1e-30)
+    likeness = np.ones(len(unit))
+    likeness[1:-1] = (unit[:-2] * unit[2:]).sum(axis=1)
+    return likeness < 0.4 * np.median(likeness)
 
 
 def _derotated(y: Samples, cfo: float) -> Samples:

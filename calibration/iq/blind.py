@@ -7,6 +7,7 @@ without knowing when it steps. The signal is corrected and measured again until 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -15,11 +16,13 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from calibration.iq.figures import Measurement, Offset
-from calibration.iq.response import BAND_EDGE, LAGS, REACH, Evidence, Response, binned, fit_response, steering
+from calibration.iq.response import BAND_EDGE, LAGS, Evidence, Reals, Response, binned, fit_response, steering
 from captures.block import Samples
 from captures.errors import require
 from receiver.iq import Imbalance
 from receiver.linear import Matrix
+
+Cells = NDArray[np.float32]
 
 MAX_SAMPLES = 1 << 20
 
@@ -44,6 +47,16 @@ class _Look:
     parts: Matrix
     featureless: bool
     even_only: bool
+
+
+class _Pool(NamedTuple):
+    """For each of the bins `used`: the power on each side, and the sums of Y(f) Y(-f) with their variance."""
+
+    used: NDArray[np.intp]
+    up: Reals
+    low: Reals
+    by_time: Matrix
+    variance: Reals
 
 
 def measure_blind(y: Samples, name: str) -> Measurement:
@@ -92,8 +105,9 @@ def _require_signal(measurement: Measurement, featureless: bool, scale: float, n
     )
 
 
-def _merit(look: _Look, size: int) -> tuple[bool, float]:
-    return not look.featureless, look.evidence.information * (2 if size == _SIZES[0] else 1)
+def _merit(look: _Look, size: int) -> tuple[bool, bool, float]:
+    covers_signal = bool(look.evidence.excitation.sum() > _LEAST_SHARE_USED)
+    return covers_signal, not look.featureless, look.evidence.information * (2 if size == _SIZES[0] else 1)
 
 
 def _look(y: Samples, size: int) -> _Look:
@@ -104,42 +118,49 @@ def _look(y: Samples, size: int) -> _Look:
     product, powers = upper * lower, np.array([abs(upper) ** 2, abs(lower) ** 2])
     classes, featureless = _classes(uniform_filter1d(powers, _SMOOTHING_BINS, axis=2).clip(1e-12))
     redundancy = size * float((window**4).sum() / (window**2).sum() ** 2)  # neighbouring bins say the same
-    starts = np.unique(np.linspace(0, len(product), _TIME_PARTS, endpoint=False).astype(int))
-    excitation = np.zeros(size)
-    rows, sums, variances, one_sided = [], [], [], []
+    pools, excitation = [], np.zeros(size)
     for strong_side, weights in classes.items():
-        count = np.count_nonzero(weights, axis=0)
-        used = count > 0
-        up, low = (powers * weights).sum(axis=1, dtype=np.float64)[:, used]
-        if strong_side is None:
-            variances.append(redundancy * np.maximum(up * low / count[used], 1e-9))
-            # Powers that differ only by chance would feign knowledge of the odd part of W.
-            alike = abs(np.log((up + 1e-30) / (low + 1e-30))) < 4 * np.sqrt(2 / count[used])
-            up, low = np.where(alike, (up + low) / 2, [up, low])
-        else:
-            strong, weak = (low, up) if strong_side else (up, low)
-            variances.append(redundancy * np.maximum(strong * np.maximum(weak / count[used], 1), 1e-9))
-        one_sided.append(np.maximum(up, low) > _LOPSIDED * np.minimum(up, low))
-        rows.append(low[:, None] * steering(bins[used] / size) + up[:, None] * steering(-bins[used] / size))
-        sums.append(np.add.reduceat(product * weights, starts, dtype=np.complex128)[:, used])
+        pools.append(_pool(product, powers, weights, strong_side, redundancy))
         for side in (0, 1) if strong_side is None else (strong_side,):
             excitation[-bins if side else bins] += (powers[side] * (weights > 0)).mean(axis=0) / size
-    row, by_time, variance = np.concatenate(rows), np.concatenate(sums, axis=1), np.concatenate(variances)
-    evidence = Evidence.of(row, by_time.sum(axis=0), variance, binned(excitation))
-    of_one_side = (abs(row[:, REACH]) ** 2 / variance)[np.concatenate(one_sided)].sum()
-    return _Look(evidence, by_time / variance @ row.conj(), featureless, of_one_side < evidence.information / 2)
+    used, up, low, by_time, variance = (np.concatenate(arrays, axis=-1) for arrays in zip(*pools, strict=True))
+    rows = low[:, None] * steering(bins[used] / size) + up[:, None] * steering(-bins[used] / size)
+    evidence = Evidence.of(rows, by_time.sum(axis=0), variance, binned(excitation))
+    of_one_side = ((up + low) ** 2 / variance)[np.maximum(up, low) > _LOPSIDED * np.minimum(up, low)].sum()
+    return _Look(evidence, by_time / variance @ rows.conj(), featureless, of_one_side < evidence.information / 2)
 
 
-def _classes(smooth: NDArray[np.float32]) -> tuple[dict[int | None, NDArray[np.float32]], bool]:
+def _pool(product: Samples, powers: Cells, weights: Cells, strong_side: int | None, redundancy: float) -> _Pool:
+    """Sum one class of cells over time."""
+    count = np.count_nonzero(weights, axis=0)
+    up, low = (powers * weights).sum(axis=1, dtype=np.float64)
+    used = np.flatnonzero(up + low > 0.1 * count)  # The smoothing takes in some empty bins beside a signal.
+    count, up, low = count[used], up[used], low[used]
+    starts = np.unique(np.linspace(0, len(product), _TIME_PARTS, endpoint=False).astype(int))
+    by_time = np.add.reduceat(product * weights, starts, dtype=np.complex128)[:, used]
+    if strong_side is not None:
+        strong, weak = (low, up) if strong_side else (up, low)
+        return _Pool(used, up, low, by_time, redundancy * np.maximum(strong * np.maximum(weak / count, 1), 1e-9))
+    variance = np.maximum(up * low / count, 1e-9)
+    # Powers that differ only by chance would feign knowledge of the odd part of W.
+    alike = abs(np.log((up + 1e-30) / (low + 1e-30))) < 4 * np.sqrt(2 / count)
+    if alike.any():  # Pilots that mirror each other stand out from the other bins, and are not believed.
+        ratio = by_time.sum(axis=0) / (up + low)
+        typical = complex(np.median(ratio.real[alike]), np.median(ratio.imag[alike]))
+        surprise = abs((ratio - typical) * (up + low)) ** 2 / variance
+        variance *= np.where(alike, np.maximum(surprise / max(5, 7 * np.median(surprise[alike])), 1) ** 2, 1)
+    up, low = np.where(alike, (up + low) / 2, [up, low])
+    return _Pool(used, up, low, by_time, redundancy * variance)
+
+
+def _classes(smooth: Cells) -> tuple[dict[int | None, Cells], bool]:
     """The weight of each pair of cells, under the side that is far the stronger, or under None if neither is."""
     stronger, weaker = smooth.max(axis=0), smooth.min(axis=0)
     used = stronger > _OVER_NOISE * np.quantile(weaker.ravel()[:: 1 + 2 * (weaker.size >> 15)], 0.05)
     featureless = bool(stronger[used].sum() < 0.1 * stronger.sum())
     used = (used | featureless) & (stronger >= _UNDER_STRONGEST * stronger.max(axis=1, keepdims=True))
     lopsided = used & (stronger > _LOPSIDED * weaker)
-    classes: dict[int | None, NDArray[np.float32]] = {
-        side: (lopsided & (smooth[side] == stronger)) / weaker for side in (0, 1)
-    }
+    classes: dict[int | None, Cells] = {side: (lopsided & (smooth[side] == stronger)) / weaker for side in (0, 1)}
     return classes | {None: (used & ~lopsided) / (stronger + weaker)}, featureless
 
 
