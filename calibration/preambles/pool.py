@@ -1,0 +1,86 @@
+"""One receive channel's imbalance and DC, gathered from any number of packets in constant memory."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.iq.figures import Measurement, Offset
+from calibration.iq.response import FREQUENCIES, LAGS, REACH, Evidence
+from calibration.preambles.training import FFT_SIZE, SUBCARRIERS, Reals
+from calibration.preambles.whole import Fit
+from receiver.linear import Matrix
+
+_LARGEST_TX_SHARE = 0.25
+
+
+@dataclass
+class WeightedMean:
+    """Of complex estimates, each weighted by one over its variance."""
+
+    count: int = 0
+    weight: float = 0.0
+    value: complex = 0j
+    misfit: float = 0.0
+
+    def add(self, values: Matrix, variances: Reals) -> None:
+        weights = 1 / variances
+        total = self.weight + weights.sum()
+        mean = complex(self.value + weights @ (values - self.value) / total)
+        self.misfit += float(self.weight * abs(self.value - mean) ** 2 + weights @ abs(values - mean) ** 2)
+        self.count, self.weight, self.value = self.count + values.size, float(total), mean
+
+    @property
+    def excess_scatter(self) -> float:
+        """How many times more the estimates vary than their noise accounts for; at least 1."""
+        return max(1.0, self.misfit / max(self.count - 1, 1))
+
+    @property
+    def error(self) -> float:
+        """The rms error of the mean."""
+        return math.sqrt(self.excess_scatter / self.weight)
+
+
+class Pool:
+    """
+    Attributes:
+        flat: The one tap of w that fits best.
+    """
+
+    def __init__(self) -> None:
+        self.flat, self._dc = WeightedMean(), WeightedMean()
+        self._gram = np.zeros((LAGS.size, LAGS.size), np.complex128)
+        self._right = np.zeros(LAGS.size, np.complex128)
+        self._excitation = np.zeros(FREQUENCIES.size)
+        self._from_transmitter = 0j
+
+    def add(self, fit: Fit, oversampling: float) -> tuple[Matrix, Reals]:
+        """Take in packets, and return the flat w of each alone with its variance.
+
+        Args:
+            oversampling: The recording's samples to one of the fit's. The taps of w are the recording's.
+        """
+        gram, right, from_transmitter = fit.image_equations(LAGS / oversampling)
+        variances = 1 / gram[:, REACH, REACH].real
+        flat = right[:, REACH] * variances
+        self.flat.add(flat, variances)
+        self._dc.add(fit.dc, fit.dc_variance)
+        self._gram += gram.sum(axis=0)
+        self._right += right.sum(axis=0)
+        self._from_transmitter += from_transmitter[:, REACH].sum()
+        power = abs(fit.signal.response.T) ** 2 @ (1 / fit.noise_power)
+        self._excitation += np.interp(FREQUENCIES * oversampling * FFT_SIZE, SUBCARRIERS, power, left=0, right=0)
+        return flat, variances
+
+    @property
+    def holds_transmitter(self) -> bool:
+        """Whether a transmitter's image would be counted as the receiver's.
+
+        The two turn opposite ways with the carrier's phase, so a CFO parts them, and so do packets at many phases.
+        """
+        return abs(self._from_transmitter) > _LARGEST_TX_SHARE * self.flat.weight
+
+    def measurement(self) -> Measurement:
+        scatter = self.flat.excess_scatter
+        evidence = Evidence(self._gram / scatter, self._right / scatter, self._excitation)
+        return Measurement.of(evidence, Offset(self._dc.value, self._dc.error))

@@ -1,0 +1,41 @@
+"""The plot of `preambles`."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from testbed.plots import PALETTE, label_frequency, new_figure
+from testbed.preambles import Preambles
+
+
+def draw(result: Preambles) -> Figure:
+    """Each packet's CFO, and the image rejection against frequency, both with two standard deviations."""
+    with new_figure(9, 3.4) as figure:
+        offsets, rejection = figure.subplots(1, 2)
+        for channel in sorted({packet.channel for packet in result.packets}):
+            packets = [packet for packet in result.packets if packet.channel == channel]
+            khz, bars = [p.cfo_hz / 1e3 for p in packets], [2 * p.cfo_sd_hz / 1e3 for p in packets]
+            colour = PALETTE[channel % len(PALETTE)]
+            offsets.errorbar(range(len(packets)), khz, bars, fmt=".", elinewidth=0.6, color=colour)
+        offsets.set(title=f"CFO by {result.method}", xlabel="Packet", ylabel="CFO (kHz)")
+        offsets.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        _draw_rejection(rejection, result)
+    return figure
+
+
+def _draw_rejection(axes: Axes, result: Preambles) -> None:
+    title = "Transmitter and receiver together" if result.whole_loop else "Receiver"
+    half_hz = result.sample_rate_hz / 2
+    axes.set(title=title, ylabel="Image rejection (dB)", xlim=(-half_hz, half_hz))
+    axes.locator_params(axis="x", nbins=5)
+    label_frequency(axes, result.sample_rate_hz)
+    if result.curve_frequencies is None:
+        axes.text(0.5, 0.5, "not determined", ha="center", transform=axes.transAxes)
+        return
+    frequencies_hz = result.curve_frequencies * result.sample_rate_hz
+    for channel, figures in enumerate(result.rx):
+        colour, prefix = PALETTE[channel % len(PALETTE)], f"channel {channel}, " if result.rx[1:] else ""
+        bars = 2 * figures.curve_sd_db
+        axes.errorbar(frequencies_hz, figures.curve_db, bars, fmt=".-", color=colour, label=f"{prefix}before")
+        axes.plot(frequencies_hz, figures.curve_after_db, "+--", color=colour, label=f"{prefix}after, expected")
+    axes.legend()
