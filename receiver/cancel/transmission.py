@@ -10,7 +10,7 @@ import numpy as np
 from captures.block import Block, Samples, contiguous_blocks
 from captures.recording import Recording
 
-_READ_SAMPLES = 1 << 16
+_READ_SAMPLES = 1 << 18
 
 
 class Transmission(Protocol):

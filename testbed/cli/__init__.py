@@ -3,6 +3,7 @@
 Those modules import NumPy and the rest inside their functions, so that `--help` is quick.
 """
 
+import gc
 import importlib
 import logging
 import os
@@ -50,6 +51,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command and exit: 0 done, 2 bad input or settings, 1 a failure of the radio or the machine."""
     # The matrices are small, and BLAS threads that spin would take the cores from the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)  # Importing Numba makes so many objects that the default spends a tenth of a second.
     log = logging.getLogger("testbed")
     log.addHandler(to_stderr := logging.StreamHandler())
     log.setLevel(logging.INFO)

@@ -1,0 +1,109 @@
+"""Cancelling and decoding together."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from captures.block import Gap
+from captures.recording import Recording
+from tests.receiver.signals import at_level, decode, frames_of, good, leaked, noise, payloads, placed, through_air
+
+NOISE_DB, FRAME = -70, 7040
+
+
+def scene(num_frames, si_db=45, snr_db=22, si_delay=-900, far_start=2000, seed=0, **settings):
+    """What node a receives, what it sent, and the far end's payloads."""
+    rng = np.random.default_rng(seed)
+    sent = payloads(rng, num_frames)
+    far = at_level(through_air(frames_of(sent, "b", **settings), cfo=0.013), NOISE_DB + snr_db)
+    count = far_start + far.size + 500
+    tx = frames_of(payloads(rng, count // FRAME + 2), "a")
+    si = placed(leaked(tx, NOISE_DB + si_db), si_delay, count)
+    return si + placed(far, far_start, count) + noise(rng, count, NOISE_DB) + 0.003, tx, sent
+
+
+def left_over_noise_db(pipeline):
+    return 10 * np.log10(pipeline.scorer.result().after.mean()) - NOISE_DB
+
+
+def test_the_results_are_the_same_however_the_stream_is_cut():
+    rx, tx, sent = scene(25, snr_db=12.5)
+
+    runs = [decode(rx, tx, size) for size in (97, 8192, 10**6)]
+
+    summaries = [([(f.start, f.payload, f.ok, f.evm_db) for f in frames], left_over_noise_db(p)) for frames, p in runs]
+    assert summaries[0] == summaries[1] == summaries[2]
+    assert 5 < len(set(good(runs[0][0])) & set(sent)) < 25  # on the edge, where any difference would show
+
+
+@pytest.mark.parametrize(("snr_db", "modulation"), [(20, "qpsk"), (40, "qpsk"), (35, "64qam"), (55, "qpsk")])
+def test_the_far_end_does_not_limit_cancellation(snr_db, modulation):
+    rx, tx, sent = scene(14, snr_db=snr_db, far_start=0, modulation=modulation)
+
+    frames, pipeline = decode(rx, tx)
+
+    assert good(frames) == sent
+    assert pipeline.scorer.result().held_out
+    assert -0.2 < left_over_noise_db(pipeline) < 1
+
+
+@pytest.mark.parametrize(("si_delay", "far_start"), [(100_000, 1000), (500, 100_000), (23000, 24000)])
+def test_either_end_may_start_long_after_the_other(si_delay, far_start):
+    rx, tx, sent = scene(22, si_delay=si_delay, far_start=far_start)
+
+    frames, pipeline = decode(rx, tx)
+
+    assert good(frames) == sent
+    assert left_over_noise_db(pipeline) < 1
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("lost", [3, 12345])
+def test_a_loss_costs_only_the_frames_that_it_touches(known, lost):
+    rx, tx, sent = scene(24)
+    at = 2000 + 10 * FRAME + 3000
+    gap = Gap(at, at, lost) if known else Gap(at - 4096, at + 4096, None)
+    recording = replace(Recording.from_array(np.delete(rx, np.s_[at : at + lost])), gaps=(gap,))
+
+    frames, _ = decode(recording, tx)
+
+    assert set(sent[:10] + sent[11 + (3000 + lost) // FRAME :]) <= set(good(frames)) <= set(sent)
+
+
+@pytest.mark.parametrize("change", ["gain", "phase", "channel", "off"])
+def test_a_sudden_change_of_the_self_interference_is_soon_followed(change):
+    rng = np.random.default_rng(1)
+    sent, tx = payloads(rng, 30), frames_of(payloads(rng, 31), "a")
+    before = leaked(tx, -25)
+    after = {"gain": 1.3 * before, "phase": 1j * before, "channel": leaked(tx, -25, (0.3, 1, -0.3j)), "off": 0}[change]
+    si = np.where(np.arange(tx.size) < 100_000, before, after)
+    rx = si + placed(at_level(frames_of(sent, "b"), -48), 50, tx.size) + noise(rng, tx.size, NOISE_DB)
+
+    assert len(good(decode(rx, tx)[0])) >= 28
+
+
+def test_self_interference_alone_gives_no_frame():
+    rx, tx, _ = scene(8, snr_db=-100)
+
+    frames, pipeline = decode(rx, tx)
+
+    assert frames == []
+    assert left_over_noise_db(pipeline) < 0.3
+
+
+def test_the_far_end_is_decoded_when_isolation_hides_the_own_transmission():
+    rx, tx, sent = scene(5, si_db=-40)
+
+    frames, pipeline = decode(rx, tx)
+
+    assert good(frames) == sent
+    assert pipeline.last_delay is None
+
+
+def test_a_capture_of_one_short_frame_is_enough():
+    rng = np.random.default_rng(2)
+    tx, far = frames_of([rng.bytes(300)], "a"), frames_of([b"hello"], "b")
+    rx = leaked(tx, -25) + placed(at_level(far, -45), 700, tx.size) + noise(rng, tx.size, NOISE_DB)
+
+    assert good(decode(rx, tx)[0]) == [b"hello"]
