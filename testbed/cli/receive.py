@@ -1,11 +1,14 @@
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from testbed.cli import options, profile_option, worker_options
+from testbed.cli import monitor_options, options, profile_option, worker_options
 from testbed.cli.output import show
 from testbed.cli.summaries import reception_rows
+
+if TYPE_CHECKING:
+    from testbed.listener import Reception
 
 
 @click.command("receive")
@@ -18,6 +21,7 @@ from testbed.cli.summaries import reception_rows
 @profile_option.profile
 @options.input_format
 @options.assignments
+@monitor_options.monitor
 @worker_options.workers
 @worker_options.scheduler
 @options.force
@@ -33,6 +37,8 @@ def command(
     file_format: str | None,
     sample_rate_hz: float | None,
     assignments: tuple[str, ...],
+    monitor: bool,
+    monitor_port: int | None,
     workers: int | None,
     scheduler: str | None,
     force: bool,
@@ -45,13 +51,14 @@ def command(
     from captures.errors import require
     from captures.formats import open_recording
     from testbed.experiment.folder import RunFolder
-    from testbed.jsonable import jsonable
+    from testbed.monitor.link import LinkFeed
     from testbed.receive import ReceiveJob, receive_folder
     from testbed.settings import load
 
     values, is_folder = load(None, assignments), Path(rx).is_dir()
     if is_folder and not RunFolder.holds_a_run(Path(rx)):
         require(not (payload_out or list_frames), f"--payload-out and --list-frames take one capture; {rx} is a folder")
+        require(not monitor and monitor_port is None, f"--monitor shows one capture; {rx} is a folder of them")
         table = receive_folder(
             Path(rx),
             tx,
@@ -71,8 +78,18 @@ def command(
     capture = rx if is_folder else open_recording(rx, file_format, sample_rate_hz)
     sent = open_recording(tx, file_format, sample_rate_hz) if tx is not None else None
     job = ReceiveJob.prepare(capture, sent, scheme, node, values, profile)
-    with job.payload_file(payload_out, force) as file:
-        result = job.decode(file.write if file else None)
+    with monitor_options.monitoring(monitor, monitor_port, rx, job.rx.metadata.get("description")) as board:
+        feed = LinkFeed(board) if board else None
+        with job.payload_file(payload_out, force) as file:
+            result = job.decode(file.write if file else None, [feed] if feed else ())
+        if feed:
+            feed.finish(result)
+        _show(result, list_frames, as_json)
+
+
+def _show(result: "Reception", list_frames: bool, as_json: bool) -> None:
+    from testbed.jsonable import jsonable
+
     rows = list(reception_rows(result))
     for frame in result.frames if list_frames else ():
         number = "" if frame.sequence is None else f"number {frame.sequence}, "

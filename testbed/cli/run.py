@@ -1,10 +1,14 @@
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from testbed.cli import options, profile_option
+from testbed.cli import monitor_options, options, profile_option
 from testbed.cli.output import show
-from testbed.cli.summaries import reception_rows
+from testbed.cli.summaries import Rows, reception_rows
+
+if TYPE_CHECKING:
+    from testbed.experiment.result import RunResult
 
 
 @click.command("run")
@@ -18,6 +22,7 @@ from testbed.cli.summaries import reception_rows
 @click.option("-o", "--out", type=options.PATH, metavar="DIR", help="[default: a new folder under runs/]")
 @profile_option.profile
 @options.assignments
+@monitor_options.monitor
 @options.force
 @options.as_json
 def command(
@@ -26,32 +31,46 @@ def command(
     out: Path | None,
     profile: Path | None,
     assignments: tuple[str, ...],
+    monitor: bool,
+    monitor_port: int | None,
     force: bool,
     as_json: bool,
     **given: str | None,
 ) -> None:
     """Run the live experiment, and write its recordings and report."""
-    from testbed.experiment.folder import REPORT
     from testbed.experiment.run import run_experiment
+    from testbed.monitor.link import LinkFeed
     from testbed.settings import load
     from testbed.traffic import read_payload
 
-    result = run_experiment(
-        load(settings_file, assignments) | {key: value for key, value in given.items() if value is not None},
-        payload=read_payload(payload),
-        profile=profile,
-        out=out,
-        overwrite=force,
-        inputs=[path for path in (settings_file, payload, profile) if path],
-        show_progress=True,
-    )
-    rows = list(reception_rows(result))
+    values = load(settings_file, assignments) | {key: value for key, value in given.items() if value is not None}
+    with monitor_options.monitoring(monitor, monitor_port, f"Radio: {values.get('radio', 'emulated')}") as board:
+        feed = LinkFeed(board) if board else None
+        result = run_experiment(
+            values,
+            payload=read_payload(payload),
+            profile=profile,
+            out=out,
+            overwrite=force,
+            inputs=[path for path in (settings_file, payload, profile) if path],
+            observers=[feed] if feed else (),
+            show_progress=True,
+        )
+        if feed:
+            feed.finish(result)
+        show(result, _rows(result), as_json)
+
+
+def _rows(result: "RunResult") -> Rows:
+    from testbed.experiment.folder import REPORT
+
+    yield from reception_rows(result)
     if far := result.far:
         cancelled = "" if far.cancellation_db is None else f", {far.cancellation_db:.2f} dB cancelled"
-        rows.append((f"At node {far.node}", f"{far.frames_ok} good of {far.frames_sent} sent{cancelled}"))
+        yield f"At node {far.node}", f"{far.frames_ok} good of {far.frames_sent} sent{cancelled}"
     throughput = f"{result.total_throughput_bps / 1e6:.2f} Mbit/s {'both ways' if far else 'one way'}"
     if result.half_duplex_throughput_bps is not None:
         throughput += f", against {result.half_duplex_throughput_bps / 1e6:.2f} in half duplex"
-    rows.append(("Throughput", throughput))
-    rows.append(("Far end", "added in software" if result.far_end == "software" else None))
-    show(result, [*rows, ("Report", result.folder / REPORT)], as_json)
+    yield "Throughput", throughput
+    yield "Far end", "added in software" if result.far_end == "software" else None
+    yield "Report", result.folder / REPORT
