@@ -6,6 +6,7 @@ with open_workers(workers=4) as pool:
 """
 
 import concurrent.futures
+import logging
 import multiprocessing
 import os
 import signal
@@ -162,7 +163,13 @@ class _Cluster:
             raise WorkerError(f"lost the Dask scheduler at {self._address}; start it and run again") from error
 
     def close(self) -> None:
-        self._client.close()
+        # Closing a client that is trying to reconnect logs a traceback, which would bury our own message.
+        logger = logging.getLogger("distributed.client")
+        was_disabled, logger.disabled = logger.disabled, True
+        try:
+            self._client.close()
+        finally:
+            logger.disabled = was_disabled
 
     def _threads(self) -> int:
         return sum(self._client.nthreads().values())

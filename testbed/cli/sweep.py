@@ -56,7 +56,11 @@ def command(
         _describe(find_study(study), as_json)
         return
     settings = load(settings_file, assignments)
-    result = run_sweep(study, settings, out=out or True, overwrite=force, progress=True, **choices)
+    try:
+        result = run_sweep(study, settings, out=out or True, overwrite=force, progress=True, **choices)
+    except KeyboardInterrupt:
+        click.echo("The finished trials are kept: run the same command again to go on.", err=True)
+        raise
     if not as_json:
         _print_rows(result)
     show(result, [("Results and figures", result.folder)], as_json)

@@ -1,7 +1,7 @@
 """What a Monte-Carlo study gives the sweep engine: how to run trials at one point, and which figures to draw."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -64,6 +64,7 @@ class Study:
         batch: Trials a task, chosen so that one takes about a second or less.
         stop_metric: The rate whose errors `--stop-at-errors` counts.
         tables: Makes further tables from the settings, such as operation counts: rows by each table's name.
+        setting_labels: What legends call a setting that is no figure's axis, if not by its name.
     """
 
     name: str
@@ -78,3 +79,4 @@ class Study:
     default_figures: Sequence[str] = ()
     stop_metric: str | None = None
     tables: Callable[[Any], Mapping[str, Sequence[Mapping[str, Any]]]] | None = None
+    setting_labels: Mapping[str, str] = field(default_factory=dict)

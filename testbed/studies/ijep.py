@@ -241,4 +241,5 @@ STUDY = Study(
     bounds=list(_BOUNDS),
     default_figures=["3", "4"],
     stop_metric="ber",
+    setting_labels={"data_rounds": "Data rounds", "phase": "Phase"},
 )

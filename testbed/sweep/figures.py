@@ -27,14 +27,14 @@ _LEGEND_ROW_IN, _LEGEND_LETTER_IN = 0.19, 0.068
 
 def draw(study: Study, figure: Figure, rows: Sequence[Row]) -> matplotlib.figure.Figure:
     """Draw a figure of a plan from the rows that name it."""
-    figure = _with_useful_axis(figure)
+    figure = _with_useful_axis(study, figure)
     rows = [row for row in rows if figure.name in row["figures"]]
     metrics = [name for name in figure.metrics if any(row.get(name) is not None for row in rows)] or figure.metrics
     methods = [name for name in figure.methods if any(_gives(row, name, metrics) for row in rows)]
     further = [key for key, values in figure.settings.items() if key != figure.x and len(values) > 1]
     variants: dict[str, list[Row]] = {}
     for row in rows:
-        variants.setdefault(", ".join(f"{key} = {_text(row[key])}" for key in further), []).append(row)
+        variants.setdefault(", ".join(f"{_label(study, key)} = {_text(row[key])}" for key in further), []).append(row)
     styles, legend = _styles(study, methods, list(variants))
 
     columns = 2 if len(metrics) == 4 else min(len(metrics), 3)
@@ -60,12 +60,16 @@ def draw(study: Study, figure: Figure, rows: Sequence[Row]) -> matplotlib.figure
     return drawing
 
 
-def _with_useful_axis(figure: Figure) -> Figure:
+def _label(study: Study, key: str) -> str:
+    return study.setting_labels.get(key) or next((figure.x_label for figure in study.figures if figure.x == key), key)
+
+
+def _with_useful_axis(study: Study, figure: Figure) -> Figure:
     """If the user fixed the figure's own axis and swept another setting, draw against that one."""
     swept = [key for key, values in figure.settings.items() if len(values) > 1]
     if figure.x in swept or not swept:
         return figure
-    return dataclasses.replace(figure, x=swept[-1], x_label=swept[-1], log_x=False)
+    return dataclasses.replace(figure, x=swept[-1], x_label=_label(study, swept[-1]), log_x=False)
 
 
 def _gives(row: Row, method: str, metrics: Sequence[str]) -> bool:

@@ -28,7 +28,7 @@ def test_a_further_list_gives_further_curves():
     drawing, _ = drawn("1a", bits=[4, 8])
     curves = {(line.get_color(), line.get_linestyle()) for line in drawing.axes[0].lines if line.get_marker() in "os"}
     assert len(curves) == 4
-    assert "bits = 4" in [text.get_text() for text in drawing.legends[0].texts]
+    assert "Bits = 4" in [text.get_text() for text in drawing.legends[0].texts]
 
 
 def test_a_fixed_axis_gives_way_to_the_setting_that_is_swept():
