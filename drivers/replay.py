@@ -12,6 +12,7 @@ from captures.block import Block, Samples
 from captures.errors import require
 from captures.formats import open_recording
 from captures.recording import Recording
+from captures.reference import PREFIX, reference_run
 from drivers.pacing import Pacer
 from drivers.radio import EndOfStreamError, Radio, RadioError, RadioInfo, RadioSettings, checked_transmit
 
@@ -34,7 +35,7 @@ class Settings(RadioSettings):
 
 def open_radio(argument: str, settings: Settings) -> Radio:
     require(argument, "name the recording to play, as in replay:capture.npy")
-    path = Path(argument).expanduser().resolve()
+    path = reference_run(argument) if argument.startswith(PREFIX) else Path(argument).expanduser().resolve()
     if path.is_dir():
         path /= f"rx_{settings.replay_node}.npy"
     return ReplayRadio(open_recording(path, settings.replay_format), str(path), settings)

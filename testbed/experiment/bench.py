@@ -56,7 +56,7 @@ def open_bench(plan: Plan, profile: Path | None) -> Iterator[Bench]:
         ours, theirs = radios[0].info, radios[-1].info
         require(
             abs(ours.sample_rate_hz / theirs.sample_rate_hz - 1) < 1e-4,
-            f"the radios run at {ours.sample_rate_hz:g} and {theirs.sample_rate_hz:g} S/s; set a sample_rate_hz that both give",
+            f"the radios run at {ours.sample_rate_hz:g} and {theirs.sample_rate_hz:g} S/s; set a rate that both give",
         )
         replayed = _replayed_run(ours)
         node = settings.node or (replayed[1] if replayed else "a")

@@ -78,7 +78,7 @@ class Experiment:
         for info in (end.radio.info for end in bench.ends):
             require(
                 bench.is_replay or info.tx_channels == self.scheme.tx_channels,
-                f"{self.scheme.name} sends on {self.scheme.tx_channels} channel(s), but tx_channels is {info.tx_channels}",
+                f"{self.scheme.name} sends on {self.scheme.tx_channels} channel(s), not on {info.tx_channels}",
             )
 
     def measure_noise(self, folder: RunFolder) -> None:

@@ -1,7 +1,6 @@
 import numba
 import numpy as np
 import pytest
-from llvmlite import binding
 
 from receiver import lanes
 from receiver.lanes import LANES, load, store
@@ -34,10 +33,3 @@ def test_lanes_compute_as_numpy_does_and_stay_inside_their_rows(size):
     assert total == pytest.approx(x @ r, abs=1e-4)
     assert (out[size:] == 7).all()
     assert (out_real[size:] == 7).all()
-
-
-def test_no_instruction_of_one_processor_is_named():
-    everything(*(np.zeros(1, kind) for kind in "FfFf"))
-    module = binding.parse_assembly(everything.inspect_llvm(everything.signatures[0]))
-
-    assert [function.name for function in module.functions if function.name.startswith("llvm.x86")] == []

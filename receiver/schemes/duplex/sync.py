@@ -54,7 +54,7 @@ class Synchroniser:
         """Search `samples`, shape (num_channels, n), from `position`; return the first lock and where to go on."""
         size, prefix = self._size, self._prefix
         while True:
-            found, peak, repetition = _scan(samples, position, size, self._span, self._threshold)
+            found, peak, repetition = self._first_repetition(samples, position)
             if not found:
                 return None, peak
             position = peak + self._span // 2
@@ -64,6 +64,17 @@ class Synchroniser:
             if match > _MIN_MATCH:
                 delay = _best_start(self._modem.modulate(channel, 0, size, 0.0), self._harm, prefix)
                 return Lock(peak + delay, fraction + whole / size, weights), position
+
+    def _first_repetition(self, samples: Samples, position: int) -> tuple[bool, int, complex]:
+        """In all channels together or, because one noisy antenna can drown the others, in any one before that."""
+        size, span = self._size, self._span
+        best = _scan(samples, position, size, span, self._threshold)
+        for channel in range(len(samples)) if len(samples) > 1 else ():
+            row = samples[channel : channel + 1, : best[1] + size + span if best[0] else None]
+            alone = _scan(row, position, size, span, self._threshold)
+            if alone[0] or (not best[0] and alone[1] < best[1]):
+                best = alone
+        return best
 
 
 @kernel

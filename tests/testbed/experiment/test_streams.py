@@ -1,0 +1,84 @@
+"""The threads of a run, on a radio that the test controls."""
+
+import threading
+
+import numpy as np
+import pytest
+
+from captures.block import Block
+from captures.recorder import Recorder
+from drivers.radio import RadioError, RadioInfo
+from testbed.experiment.streams import Station, run_stations
+
+
+class Counting:
+    """Gives its sample indices as samples, and signals when it has given `mark` of them."""
+
+    def __init__(self, real_time, mark=0, resume=None):
+        self.info = RadioInfo("test", "", 1000.0, 1, 1, real_time)
+        self.index, self.mark, self.resume, self.reached, self.running = 0, mark, resume, threading.Event(), False
+
+    def start(self, transmit=None):
+        self.running = True
+
+    def stop(self):
+        self.running = False
+
+    def read(self, num_samples, *, timeout_s):
+        if self.index == self.mark and self.resume:
+            self.reached.set()
+            assert self.resume.wait(30)
+        if not self.running:
+            raise RadioError("stopped")
+        self.index += 100
+        return Block(1e-6 * np.arange(self.index - 100, self.index, dtype=np.complex64)[None], self.index - 100)
+
+
+class Sink:
+    def __init__(self, wait_for=None):
+        self.pushed, self.skipped, self.wait_for, self.has_skipped = [], [], wait_for, threading.Event()
+
+    def push(self, block):
+        if self.wait_for:
+            assert self.wait_for.wait(30)
+        self.pushed.append(block.first_index)
+
+    def skip(self, block):
+        self.skipped.append(block.first_index)
+        if block.end_index == 5000:
+            self.has_skipped.set()
+
+
+def test_a_receiver_that_falls_behind_skips_one_span_and_recovers_while_the_recording_stays_whole(tmp_path):
+    sink = Sink()
+    radio = Counting(real_time=True, mark=5000, resume=sink.has_skipped)
+    sink.wait_for = radio.reached
+
+    with Recorder(tmp_path / "rx.npy", 1) as recorder:
+        run_stations([Station(radio, 6000, recorder=recorder, sink=sink)], max_lag_s=2)
+
+    assert sorted(sink.pushed + sink.skipped) == list(range(0, 6000, 100))
+    assert sink.pushed[-10:] == list(range(5000, 6000, 100))
+    assert len(sink.skipped) >= 49
+    assert np.allclose(np.load(tmp_path / "rx.npy"), 1e-6 * np.arange(6000))
+
+
+def test_a_radio_that_can_wait_is_never_skipped():
+    sink = Sink()
+
+    run_stations([Station(Counting(real_time=False), 50000, sink=sink)], max_lag_s=0.001)
+
+    assert (len(sink.pushed), sink.skipped) == (500, [])
+
+
+@pytest.mark.parametrize("failure", [OSError("disk full"), KeyboardInterrupt()], ids=["error", "interrupt"])
+def test_any_failure_stops_every_radio_and_comes_out_as_itself(failure):
+    def fail():
+        raise failure
+
+    radios = [Counting(real_time=False) for _ in range(2)]
+
+    with pytest.raises(type(failure)):
+        run_stations([Station(radio, 10**12) for radio in radios], 1, tick=fail)
+
+    assert [radio.running for radio in radios] == [False, False]
