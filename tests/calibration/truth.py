@@ -72,3 +72,18 @@ def received(rng, sent, rx=SKEWED, *, cfo=0.0, delay=0.0, taps=(1,), snr_db=40.0
     arriving = delayed(filtered(sent, taps), delay) * np.exp(2j * np.pi * (cfo * np.arange(sent.size) + 0.3))
     power = np.mean(abs(arriving[abs(sent) > 0]) ** 2)
     return (rx(arriving) + noise(rng, sent.size, np.sqrt(power) * 10 ** (-snr_db / 20))).astype(np.complex64)
+
+
+def corrected_db(calibration, receiver):
+    """The image rejection of each tone after a receiver and the taps that a calibration found for it."""
+    taps = calibration.entry.rx[0].image_taps
+
+    def system(z):
+        y = receiver(z)
+        return y - filtered(y.conj(), taps)
+
+    return rejection_db(system)
+
+
+def mean_db(rejections_db):
+    return -10 * np.log10(np.mean(10 ** (-rejections_db / 10)))
