@@ -26,7 +26,12 @@ from testbed.traffic import Traffic
 NUM_SAMPLES = 10_000_000
 SERVING_S = 5.0
 
-_CLIENT = "import http.client as h, sys; c = h.HTTPConnection(sys.argv[1]); c.request('GET', '/events'); c.getresponse().read()"
+_CLIENT = """
+import http.client, sys
+link = http.client.HTTPConnection(sys.argv[1])
+link.request("GET", "/events")
+link.getresponse().read()
+"""
 
 
 class TimedFeed:
@@ -76,8 +81,8 @@ def main() -> None:
         receiver_s = time.thread_time() - start_s - monitor_s
         print(
             f"{rate_hz / 1e6:g} MS/s: {1e6 * statistics.median(feed.other_s):.1f} us a frame and "
-            f"{1e3 * statistics.median(feed.posting_s):.2f} ms a picture; {monitor_s * rate_hz / rx.num_samples:.1%} of "
-            f"a core, or {monitor_s / receiver_s:.1%} of the receiver's time"
+            f"{1e3 * statistics.median(feed.posting_s):.2f} ms a picture; {monitor_s * rate_hz / rx.num_samples:.1%} "
+            f"of a core, or {monitor_s / receiver_s:.1%} of the receiver's time"
         )
     print(f"serving one page: {serving_share(feed.board):.1%} of a core")
 

@@ -11,12 +11,13 @@ import click
 
 from captures.errors import require
 from testbed.cli import calibrate_text as text
-from testbed.cli import options, worker_options
+from testbed.cli import monitor_options, options, worker_options
 from testbed.cli.output import show
 
 if TYPE_CHECKING:
     from captures.recording import Recording
     from testbed.folders import Table
+    from testbed.monitor.board import Board
 
 _IQ_COLUMNS = ("rx_image_rejection_db", "tx_image_rejection_db", "loop_image_rejection_db", "cfo_hz", "snr_db")
 _SI_COLUMNS = ("si_dbfs", "si_over_noise_db", "linear_cancellation_db", "cancellation_db", "limited_by")
@@ -93,6 +94,7 @@ def iq(
 @click.option("--tx-gains", metavar="LIST", help="With --radio, find the best of these, such as -30,-20,-10.")
 @click.option("--watch", is_flag=True, help="With --radio, show the level ten times a second, until Ctrl-C.")
 @click.option("--seconds", type=float, metavar="T", help="End --watch after this long.")
+@monitor_options.monitor
 @options.force
 @_shared_options
 def si(
@@ -104,6 +106,8 @@ def si(
     tx_gains: str | None,
     watch: bool,
     seconds: float | None,
+    monitor: bool,
+    monitor_port: int | None,
     plot: Path | None,
     assignments: Sequence[str],
     force: bool,
@@ -123,10 +127,12 @@ def si(
     _check_source(rx, radio, plot, {"--tx-gains": tx_gains, "--watch": watch}, {"--noise": noise, "--zeros": zeros})
     require(radio or tx, "give --tx: what was sent while RX was recorded")
     require(watch or seconds is None, "--seconds goes with --watch")
+    require(watch or (not monitor and monitor_port is None), "--monitor goes with --watch")
     values = load(None, assignments)
     if watch:
         require(not (tx or tx_gains or plot), "--watch takes neither --tx, --tx-gains nor --plot")
-        _watch(str(radio), values, seconds, as_json)
+        with monitor_options.monitoring(monitor, monitor_port, f"Radio: {radio}", linger=False) as board:
+            _watch(str(radio), values, seconds, as_json, board)
         return
     if rx and tx and Path(rx).is_dir():
         _show_table(calibrate_folder_si(Folder(Path(rx), **reading), tx, noise, zeros, values), _SI_COLUMNS, as_json)
@@ -187,13 +193,17 @@ def _show_table(table: "Table", columns: Sequence[str], as_json: bool) -> None:
         click.echo(table.text(columns))
 
 
-def _watch(radio: str, values: dict[str, Any], seconds: float | None, as_json: bool) -> None:
+def _watch(radio: str, values: dict[str, Any], seconds: float | None, as_json: bool, board: "Board | None") -> None:
     from testbed.calibrate.watch import watch_si
+    from testbed.monitor.tuning import TuningFeed
 
     require(seconds is not None or not as_json, "--watch with --json needs --seconds")
+    feed = TuningFeed(board) if board else None
     readings, lowest_dbfs, in_place = [], float("inf"), sys.stdout.isatty() and not as_json
     with suppress(KeyboardInterrupt), closing(watch_si(radio, values, seconds)) as stream:  # Ctrl-C is how it ends.
         for reading in stream:
+            if feed:
+                feed(reading)
             lowest_dbfs = min(lowest_dbfs, reading.level_dbfs)
             if as_json:
                 readings.append(reading)

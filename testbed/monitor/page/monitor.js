@@ -107,6 +107,7 @@ function writeHeadline({ about, status }, figures) {
   const stage = about.kind === "tuning" ? "after analog cancellation" : status.total ? "over the whole stream" : "";
   write("headline-label", `Residual self-interference ${stage}`.trim());
   write("residual", figure(residual == null ? null : residual - (floor ?? 0)));
+  byId("residual").style.setProperty("--characters", Math.max(byId("residual").textContent.length, 4));
   write("residual-unit", residual == null ? "" : floor == null ? "dBFS" : "dB over the noise floor");
   write("remark", remark(about, figures));
   const known = levels.filter(([, value]) => Number.isFinite(value));
