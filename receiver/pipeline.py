@@ -9,6 +9,7 @@ chunk is cancelled twice: once for the receiver, with the far end as noise, and 
 the far end sent. Only that second pass changes the canceller, and it is the one that is scored.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ import numpy as np
 
 from captures.block import Block, Samples
 from receiver.cancel import drift
-from receiver.cancel.canceller import Canceller, CancellerSettings, Need
+from receiver.cancel.canceller import Canceller, CancellerSettings
 from receiver.cancel.custom import FitFunction
 from receiver.cancel.delay import EDGE_SAMPLES
 from receiver.cancel.drift import Tracked, Weights
@@ -87,7 +88,7 @@ class Pipeline:
         self.last_delay: int | None = None  # at which the transmission was found, even if it has since been lost
         self._own, self._make_receiver, self._training, self._observer = own, make_receiver, training, observer
         self._fit_samples = min(max(_FIT_SAMPLES, 5 * frame_samples // 2), _MAX_FIT_SAMPLES)
-        self._fitted_until = 0
+        self._fitted_until, self._first_suspect = 0, math.inf
         self._ones = np.ones(CHUNK, np.float32)
         self._restart(0)
 
@@ -101,6 +102,8 @@ class Pipeline:
         if block.first_index != self._received.end:
             frames += self.finish()
             self._restart(block.first_index)
+        if block.lost_before is None:
+            self._first_suspect = min(self._first_suspect, block.first_index)
         self._received.append(block.samples)
         return [*frames, *self._advance(final=False)]
 
@@ -239,10 +242,9 @@ class Pipeline:
             return
         y, old_states = self._received.view(first, stop), self._states()
         for index, canceller in needy.items():
-            if canceller.need is Need.SEARCH:
-                canceller.search(y[index], first)
-                self.last_delay = canceller.alignment.delay if canceller.alignment else self.last_delay
-        self._fit(needy, y, first)
+            canceller.prepare(y[index], first, after_loss=self._first_suspect < stop)
+            self.last_delay = canceller.alignment.delay if canceller.alignment else self.last_delay
+        self._fit({index: canceller for index, canceller in needy.items() if canceller.need}, y, first)
 
         y, si = self._unsettled()
         for index, canceller in needy.items():
@@ -259,7 +261,7 @@ class Pipeline:
         for rounds_left in reversed(range(_FIT_ROUNDS)):
             for index, canceller in needy.items():
                 canceller.fit(clean[index], known, first_index)
-            if all_passed or not (rounds_left and self._make_receiver and any(c.model for c in needy.values())):
+            if all_passed or not (rounds_left and self._make_receiver and any(c.alignment for c in needy.values())):
                 return
             si, states = _stacked([c.predict(first_index, y.shape[1]) for c in self.cancellers]), self._states()
             residual = self._cancel(y, si, states)

@@ -17,10 +17,14 @@ from receiver.cancel.fit import MARGIN, fit
 from receiver.cancel.model import KINDS, Kind, Model, Signals
 from receiver.cancel.normal import trust
 from receiver.cancel.transmission import Transmission
+from receiver.linear import least_squares
 
 _REVIEW_SAMPLES = 4096  # a review of the taps looks at this many recent samples, or a few more
 _REVIEW_INTERVALS = (4096, 1 << 17)
 _SEARCH_INTERVALS = (1 << 15, 1 << 23)
+_NEAR_SAMPLES = 1 << 15
+_WIDER = 8  # times the usual search, after a loss of unknown length
+_WORK_INTERVAL, _WORK_BURST = 1 << 19, 4  # a stream in trouble gets a new model this often, after the first few
 _FREEZE_STEPS = 1024
 _ASSUMED_RATE_HZ = 20e6  # sizes the delay search when the rate is unknown
 
@@ -52,7 +56,7 @@ class Need(IntEnum):
 
 
 class Canceller:
-    """Predicts one channel's self-interference. With no model it predicts silence, and only DC is taken out."""
+    """Predicts one channel's self-interference. With no alignment it predicts silence, and only DC is taken out."""
 
     def __init__(
         self,
@@ -69,7 +73,8 @@ class Canceller:
         self.model: Model | None = None
         self.drift = Drift()
         self.frozen = False
-        self._around = 0
+        self._around = self._rested_at = 0
+        self._lost_at: int | None = None
         self._loudest_searched = 0.0
         self._next_search, self._search_interval = 0, _SEARCH_INTERVALS[0]
         self._levels: deque[float] = deque(maxlen=2)
@@ -80,34 +85,39 @@ class Canceller:
     @property
     def lookback(self) -> int:
         """How far behind a received index the transmission may still be read."""
-        return self._around + self._max_delay + MARGIN
+        return self._around + self._max_delay * (1 if self._lost_at is None else _WIDER) + MARGIN
 
     @property
     def is_steady(self) -> bool:
         """Whether the taps have lately needed little attention."""
         return self._review_interval >= _REVIEW_INTERVALS[1] // 4
 
-    def search(self, y: Samples, first_index: int) -> None:
-        """Look for the transmission in `y`, near where it was last found."""
-        self.alignment = self.model = None
-        if self._own:
-            self.alignment = find_alignment(
-                self._own, y, first_index, self._around, self._max_delay, self._settings.tx_loop
-            )
-        if self.alignment:
-            self._around, self._search_interval = self.alignment.delay, _SEARCH_INTERVALS[0]
-            self._loudest_searched = 0.0
-        else:
-            self._loudest_searched = max(self._loudest_searched, float(np.var(y)))
-            self._next_search = first_index + self._search_interval
-            self._search_interval = min(2 * self._search_interval, _SEARCH_INTERVALS[1])
+    def prepare(self, y: Samples, first_index: int, after_loss: bool) -> None:
+        """Look for the transmission in `y` if that is needed. `need` then says whether to fit.
+
+        Args:
+            after_loss: Whether samples have gone missing in unknown number, so that it may be much further off.
+        """
+        if self.need is Need.FIT:
+            self._may_work(first_index)
+            return
+        self.need, self.alignment = Need.FIT, None
+        if not self._own:
+            return
+        earlier = later = self._max_delay
+        if self.model:
+            self.alignment = self._find(y, first_index, min(_NEAR_SAMPLES, earlier), min(_NEAR_SAMPLES, later))
+            if self._model_still_holds(y, first_index) or not self._may_work(first_index):
+                return self._note_search(y, first_index)
+            if after_loss and self._lost_at is not None:  # A transmitter can stall no longer than it has been missed.
+                earlier, later = _WIDER * earlier, min(later + first_index - self._lost_at, _WIDER * later)
+        self.alignment = self._find(y, first_index, earlier, later)
+        self._model_still_holds(y, first_index)
+        self._note_search(y, first_index)
 
     def fit(self, y: Samples, seen: Weights, first_index: int) -> None:
         """Choose and fit a model on the samples of `y` where `seen` is 1."""
-        self.need = Need.NOTHING
-        self._levels.clear()
-        self.forget_recent()
-        self._fitted_until = first_index + y.size
+        self._start_afresh(first_index + y.size)
         if not (self._own and self.alignment):
             self.drift = drift.tune(y, np.zeros_like(y), seen, Drift(dc=complex(np.average(y, weights=seen + 1e-9))))
             return
@@ -125,7 +135,6 @@ class Canceller:
         self._fitted_energy = _energy(si)
         self._fitted_power = self._fitted_energy / y.size
         self._fitted_noise = self.drift.noise_power
-        self._review_interval = _REVIEW_INTERVALS[0]
 
     def predict(self, first_index: int, count: int, kinds: tuple[Kind, ...] = KINDS) -> Samples:
         """The self-interference at a gain of 1, or its part from branches of some kinds."""
@@ -197,6 +206,51 @@ class Canceller:
 
     def aligned_transmission(self, start: int, stop: int) -> Samples | None:
         return self.alignment.read(self._own, start, stop) if self._own and self.alignment else None
+
+    def _find(self, y: Samples, first_index: int, earlier: int, later: int) -> Alignment | None:
+        assert self._own
+        return find_alignment(self._own, y, first_index, self._around, (earlier, later), self._settings.tx_loop)
+
+    def _may_work(self, index: int) -> bool:
+        """Whether a wide search and a fit can be afforded. If so they are charged; if not, no fit is needed."""
+        if self._rested_at - index > (_WORK_BURST - 1) * _WORK_INTERVAL:
+            self.need = Need.NOTHING
+            return False
+        self._rested_at = max(self._rested_at, index) + _WORK_INTERVAL
+        return True
+
+    def _model_still_holds(self, y: Samples, first_index: int) -> bool:
+        """Take the model up again, with no fit, if nothing but its delay, its gain and DC have changed."""
+        if not (self.model and self.alignment and self._adapter):
+            return False
+        signals = self._signals(self.alignment, first_index, y.size, self.model.reach)
+        si = self.model.predict(signals)
+        gain, dc = least_squares(np.array([si, np.ones_like(si)]), y)
+        if not 0.5 < abs(gain) < 2:
+            return False
+        error = ((y - dc) / gain - si).astype(np.complex64)
+        update = self._adapter.propose(self.model, signals, error, np.ones(y.size, np.float32))
+        if update.mismatch_power > 0.01 * update.error_power:
+            return False
+        self.drift = self.drift._replace(gain=complex(gain), dc=complex(dc))
+        self._start_afresh(first_index)
+        return True
+
+    def _note_search(self, y: Samples, first_index: int) -> None:
+        if self.alignment:
+            self._around, self._search_interval = self.alignment.delay, _SEARCH_INTERVALS[0]
+            self._loudest_searched, self._lost_at = 0.0, None
+            return
+        self._loudest_searched = max(self._loudest_searched, float(np.var(y)))
+        self._next_search = first_index + self._search_interval
+        self._search_interval = min(2 * self._search_interval, _SEARCH_INTERVALS[1])
+        if self.model:  # Keep its tracker too, for when the transmission is back.
+            self.need, self._lost_at = Need.NOTHING, self._lost_at or first_index
+
+    def _start_afresh(self, fitted_until: int) -> None:
+        self.need, self._fitted_until, self._review_interval = Need.NOTHING, fitted_until, _REVIEW_INTERVALS[0]
+        self._levels.clear()
+        self.forget_recent()
 
     def _review(self, end_index: int) -> None:
         """Adapt the taps to the recent samples, and decide how soon to do so again."""

@@ -46,19 +46,25 @@ class Alignment:
 
 
 def find_alignment(
-    transmission: Transmission, y: Samples, first_index: int, around: int, max_delay: int, loop: bool | None = None
+    transmission: Transmission,
+    y: Samples,
+    first_index: int,
+    around: int,
+    reach: tuple[int, int],
+    loop: bool | None = None,
 ) -> Alignment | None:
     """Find the delay at which the transmission explains most of `y`, or None if none explains more than chance.
 
     Args:
         y: One received channel from `first_index` on, shape (num_samples,).
-        around: The delay expected. The search goes `max_delay` to either side, and ties go to the nearest.
+        around: The delay expected. Ties go to the nearest.
+        reach: How much earlier, and how much later, the search goes.
         loop: Whether the transmission was sent in a loop, or None to find that out.
     """
     y = y - y.mean()
     period, end_index = transmission.period, first_index + y.size
-    latest = min(around + max_delay, end_index - 1)
-    earliest = max(around - max_delay, first_index - period + 1 if period else around - max_delay)
+    latest = min(around + reach[1], end_index - 1)
+    earliest = max(around - reach[0], first_index - period + 1) if period else around - reach[0]
 
     def search(shape: Alignment, earliest: int) -> tuple[float, Alignment]:
         energy, delay = _best_delay(

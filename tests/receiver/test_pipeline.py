@@ -7,7 +7,21 @@ import pytest
 
 from captures.block import Gap
 from captures.recording import Recording
-from tests.receiver.signals import at_level, decode, frames_of, good, leaked, noise, payloads, placed, through_air
+from receiver.cancel import canceller
+from testbed.cancel import cancel
+from tests.receiver.signals import (
+    at_level,
+    band_limited,
+    decode,
+    frames_of,
+    good,
+    leaked,
+    noise,
+    payloads,
+    placed,
+    power_db,
+    through_air,
+)
 
 NOISE_DB, FRAME = -70, 7040
 
@@ -69,6 +83,41 @@ def test_a_loss_costs_only_the_frames_that_it_touches(known, lost):
     frames, _ = decode(recording, tx)
 
     assert set(sent[:10] + sent[11 + (3000 + lost) // FRAME :]) <= set(good(frames)) <= set(sent)
+
+
+@pytest.mark.parametrize("fault", ["overflow", "underflow"])
+def test_a_loss_of_unknown_length_beyond_the_usual_search_is_found_too(fault):
+    rng = np.random.default_rng(0)
+    tx, at, length = band_limited(rng, 900_000), 50000, 50000
+    si = leaked(tx, -25)
+    si = np.delete(si, np.s_[at : at + length]) if fault == "overflow" else np.insert(si, at, np.zeros(length))
+    rx = replace(Recording.from_array(si[:400_000] + noise(rng, 400_000, NOISE_DB)), gaps=(Gap(at, at + 4096, None),))
+
+    result = cancel(rx, tx, settings={"max_delay_s": 10000 / 20e6})
+
+    assert result.delay_samples == 1 + (length if fault == "underflow" else -length)
+    assert power_db(result.samples[:, 300_000:]) < NOISE_DB + 0.5
+
+
+def test_a_stream_that_keeps_slipping_keeps_its_model_and_most_of_its_frames(monkeypatch):
+    rx, tx, sent = scene(150)
+    fits, fit = [], canceller.fit
+    monkeypatch.setattr(canceller, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
+
+    frames, _ = decode(rx[np.arange(rx.size) % 70000 < 69000], tx)
+
+    assert len(fits) <= 4
+    assert len(set(good(frames)) & set(sent)) >= 150 - 2 * 15
+
+
+def test_a_hopeless_stream_is_not_fitted_again_and_again(monkeypatch):
+    rx, tx, _ = scene(100, snr_db=-100)
+    fits, fit = [], canceller.fit
+    monkeypatch.setattr(canceller, "fit", lambda *arguments: fits.append(1) or fit(*arguments))
+
+    decode(rx[(np.arange(rx.size) % 9000 < 8900) | (np.arange(rx.size) < 40000)], tx)
+
+    assert len(fits) <= 7
 
 
 @pytest.mark.parametrize("change", ["gain", "phase", "channel", "off"])

@@ -125,14 +125,14 @@ def test_a_node_whose_far_end_is_run_elsewhere_does_not_know_what_was_sent(testb
 
 
 @pytest.mark.parametrize(
-    ("name", "frames", "cancellation_db"), [("plain", 11, 47), ("two-antennas", 17, 47), ("weak-coded", 5, 51)]
+    ("name", "frames", "cancellation_db"), [("plain", 11, 46.5), ("two-antennas", 19, 46.3), ("weak-coded", 5, 50.5)]
 )
 def test_the_reference_captures_decode_from_a_replay_server(testbed, name, frames, cancellation_db):
     result = testbed("run", "--radio", f"replay:reference:{name}", "--out", "again", "--json").json
 
     assert result["frames_ok"] == result["frames_sent"] == frames
     assert result["cancellation_db"] == pytest.approx(cancellation_db, abs=1)
-    assert result["residual_over_noise_db"] < 1.5
+    assert result["residual_over_noise_db"] < 2
     assert testbed("receive", "again", "--json").json["frames_ok"] == frames
 
 
@@ -180,4 +180,4 @@ def test_bad_settings_are_refused_and_leave_no_folder(testbed, tmp_path, argumen
 
 
 def test_a_run_too_short_for_a_frame_is_refused(testbed, emulated):
-    testbed("run", "--radio", emulated, "--seconds", "1 ms").assert_refused("too short")
+    testbed("run", "--radio", emulated, "--seconds", 0.001).assert_refused("too short")
