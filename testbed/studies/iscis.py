@@ -84,6 +84,7 @@ FIGURES = (
         ["ber"],
         ["iscis-3"],
         {"snr_db": [13, 16, 19, 22, 25], "phase": ["restarted", "continuous", "tracked"]},
+        log_y=False,
     ),
 )
 
