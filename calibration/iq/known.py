@@ -165,7 +165,9 @@ def _received_image(links: Sequence[Link], tx_channel: int) -> ReceivedImage | N
     if error >= 0.1 * image:
         return None
     power = links[0].sent_spectrum(tx_channel).reshape(8, -1).sum(axis=1)
-    return ReceivedImage(float(decibels(direct / image)), np.minimum(power, power[::-1]).sum() > 0.7 * power.sum())
+    return ReceivedImage(
+        float(decibels(direct / (image - error))), np.minimum(power, power[::-1]).sum() > 0.7 * power.sum()
+    )
 
 
 def _image_evidence(link: Link, tx_channel: int) -> Evidence:

@@ -24,8 +24,10 @@ _REACHES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _MARGIN = _REACHES[-1]
 _SAMPLES_PER_REACH = 32
 _SHORTEST_TRIAL = 4096
+_SHORTEST_BLOCK = 128
 _MAX_STEPS = 10
 _MOST_ALIKE = 0.8  # the correlation of the two images beyond which they are not told apart
+_LEAST_WANDER = 0.25  # of the residual
 _MAX_CLOCK_OFFSET = 1e-3
 
 
@@ -102,6 +104,7 @@ class Link:
     def _lock(self) -> None:
         """Settle the carrier and the clock on the direct signal alone."""
         self._predict()
+        self._step(with_image=False)
         for _ in range(3):
             self._step(with_image=False)
             self._follow_carrier()
@@ -125,13 +128,14 @@ class Link:
         """One Gauss-Newton step. Return whether it kept the filters' length, and moved w by less than its error."""
         inputs = {key: Input(self._tapered[key], taps.size // 2) for key, taps in self.taps.items() if key != "dc"}
         inputs["dc"] = Input(self._spectrum(np.reciprocal(self._carrier)))
+        inputs["turn"] = Input(self._spectrum(self._predicted * self._time / self._y.size))
         if with_image:
             mirrored = self._spectrum((self._predicted * self._carrier).conj() / self._carrier)
             mirrored[abs((scipy.fft.fftfreq(self._size) + self.cfo + 0.5) % 1 - 0.5) > BAND_EDGE] = 0
             inputs["w"] = Input(mirrored, REACH)
         taper_power = float(self._taper @ self._taper) / self._size
         regression = Regression(inputs, self._spectrum(self._residual), taper_power, self._lines)
-        before, values = self._w, np.concatenate([self.taps[key] for key in inputs if key != "w"])
+        before, values = self._w, np.concatenate([self.taps.get(key, [0]) for key in inputs if key != "w"])
         # A prior of 1 on every tap settles what the signal does not excite, and marks it as unknown.
         gram = regression.gram + np.diag(1e-12 * regression.gram.diagonal().real)
         gram[: values.size, : values.size] += np.eye(values.size)
@@ -142,6 +146,9 @@ class Link:
             step = np.linalg.solve(gram, right)
         self._columns = regression.columns
         self.taps = {key: taps + step[self._columns[key]] for key, taps in self.taps.items()}
+        turn = step[self._columns["turn"]].item()
+        self._carrier *= np.exp(turn * self._time / self._y.size)
+        self.cfo += turn.imag / (2 * np.pi * self._y.size)
         moved = np.vdot(self._w - before, self.evidence.gram @ (self._w - before)).real if with_image else 0.0
         grew = may_grow and self._lengthen(regression, inputs)
         self._predict()
@@ -179,7 +186,7 @@ class Link:
         wanted = self._predicted * self._carrier
         # A block must span some turns of the signal, or the gain would follow its image as well.
         turn = min(np.linalg.norm(np.diff(s)) / (np.linalg.norm(s) + 1e-30) for s in (wanted, self._predicted))
-        block = int(min(max(128, wanted.size / 256, 8 * np.pi / (turn + 1e-9)), wanted.size / 4))
+        block = int(min(max(_SHORTEST_BLOCK, wanted.size / 256, 8 * np.pi / (turn + 1e-9)), wanted.size / 4))
         starts = np.linspace(0, wanted.size, wanted.size // block, endpoint=False).astype(int)
         power = abs(self._predicted) ** 2
         energy = np.add.reduceat(power, starts)
@@ -187,6 +194,9 @@ class Link:
         if np.count_nonzero(heard) < 2:
             return
         gain = 1 + np.add.reduceat(self._residual * self._predicted.conj(), starts)[heard] / energy[heard]
+        # Unless the carrier clearly wanders, leave it: under a sweep it would take on the channel's gains.
+        if energy[heard] @ abs(gain - 1) ** 2 < _LEAST_WANDER * np.vdot(self._residual, self._residual).real:
+            return
         times = np.add.reduceat(power * self._time, starts)[heard] / energy[heard]
         phase, level = np.unwrap(np.angle(gain)), np.log(abs(gain).clip(0.5, 2))
         slope = np.polyfit(times, phase, 1)[0]
@@ -199,7 +209,12 @@ class Link:
         """Correct the clock offset, if the residual looks like the signal slipping in time."""
         predicted = self._predicted
         slope = scipy.fft.ifft(self._model * 2j * np.pi * scipy.fft.fftfreq(self._size))[_MARGIN:][: predicted.size]
-        slope -= predicted * np.vdot(predicted, slope) / (np.vdot(predicted, predicted) + 1e-30)  # the carrier's part
+        # Within a block, a slip of a tone is only a turn, which is the carrier's to follow.
+        starts = np.arange(0, predicted.size, _SHORTEST_BLOCK)
+        along = np.add.reduceat(predicted.conj() * slope, starts) / (
+            np.add.reduceat(abs(predicted) ** 2, starts) + 1e-30
+        )
+        slope -= predicted * np.repeat(along, _SHORTEST_BLOCK)[: predicted.size]
         slip = self._taper * self._time * slope
         energy = np.vdot(slip, self._time * slope).real + 1e-30
         change = np.vdot(slip, self._residual).real / energy

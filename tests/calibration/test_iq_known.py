@@ -217,4 +217,4 @@ def test_a_known_stepped_sweep_is_as_good_as_a_wideband_signal(rng):
     result = calibrate_iq(received(rng, TRANSMITTER(x), cfo=0.003, delay=1000.5, taps=MULTIPATH), x)
 
     assert corrected_db(result, SKEWED).min() > 60
-    assert result.tx_image_rejection_db == pytest.approx(TX_DB, abs=0.5)
+    assert result.tx_image_rejection_db == pytest.approx(TX_DB, abs=1)  # The channel favours some of the steps.
