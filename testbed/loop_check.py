@@ -124,7 +124,9 @@ def _measure_channel(quiet: Recording, loop: Recording | None, sent: Samples, ch
     y, first_index = run.samples[channel, run.num_samples // 2 :], run.first_index + run.num_samples // 2
     level_dbfs = float(decibels(y.var()))
     transmission = RecordedTransmission(Recording.from_array(sent))
-    found = find_alignment(transmission, y[:PERIOD_SAMPLES], first_index, 0, PERIOD_SAMPLES, loop=True)
+    found = find_alignment(
+        transmission, y[:PERIOD_SAMPLES], first_index, 0, (PERIOD_SAMPLES, PERIOD_SAMPLES), loop=True
+    )
     if found is None:
         return ChannelFigures(noise_dbfs, level_dbfs)
     offset = _frequency_offset(y, np.roll(sent, found.delay - first_index, axis=1), loop.sample_rate_hz or 1.0)
