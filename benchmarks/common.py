@@ -1,0 +1,87 @@
+"""The peer, the command and the captures that the receiver's benchmarks share."""
+
+import functools
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from drivers.emulated.model import simulate
+from drivers.emulated.settings import Settings
+from receiver.schemes.duplex.scheme import Scheme
+from receiver.schemes.duplex.scheme import Settings as LinkSettings
+from testbed.traffic import Traffic
+
+_BUILD = tempfile.TemporaryDirectory()
+
+
+@functools.cache
+def _liquid_program() -> Path:
+    program = Path(_BUILD.name) / "liquid"
+    command = ["cc", "-O2", "-w", str(Path(__file__).with_name("liquid.c")), "-o", str(program), "-lliquid", "-lm"]
+    if subprocess.run(command, check=False).returncode:
+        sys.exit("the peer needs a C compiler and liquid-dsp (Debian: libliquid-dev)")
+    return program
+
+
+def liquid(*arguments: object) -> tuple[float, float]:
+    """Samples a CPU-second, and the share of packets lost."""
+    rate, lost = subprocess.check_output([_liquid_program(), *map(str, arguments)]).split()
+    return float(rate), float(lost)
+
+
+@dataclass(frozen=True)
+class Finished:
+    result: Any
+    wall_s: float
+    cpu_s: float
+    peak_bytes: int
+
+
+def command(*arguments: object) -> Finished:
+    """Run `testbed` in a new process. Its CPU time counts all of its threads, and the radio server that it starts."""
+    # A child's peak memory starts from its parent's, so a small process stands between.
+    spawn = "import os, sys; _, s, u = os.wait4(os.spawnv(os.P_NOWAIT, sys.executable, sys.argv[1:]), 0)"
+    report = "; print(u.ru_utime + u.ru_stime, u.ru_maxrss); sys.exit(s != 0)"
+    start = time.perf_counter()
+    words = [sys.executable, "-S", "-c", spawn + report, sys.executable, "-m", "testbed", *map(str, arguments)]
+    done = subprocess.run(words, capture_output=True, text=True, check=False)
+    wall_s = time.perf_counter() - start
+    if done.returncode:
+        sys.exit(done.stderr)
+    output, _, usage = done.stdout.rstrip().rpartition("\n")
+    cpu_s, peak = usage.split()
+    result = json.loads(output) if "--json" in arguments else output
+    return Finished(result, wall_s, float(cpu_s), int(peak) * (1 if sys.platform == "darwin" else 1024))
+
+
+@dataclass(frozen=True)
+class Capture:
+    rx: Path
+    tx: Path
+    payload: bytes
+    num_frames: int
+    num_samples: int
+
+
+@contextmanager
+def emulated_capture(num_frames: int, **settings: Any) -> Iterator[Capture]:
+    """Files of the default link, with nonlinear self-interference 45 dB over the noise."""
+    scheme, payload = Scheme(LinkSettings()), os.urandom(1000 * num_frames)
+    own = np.concatenate(list(Traffic(scheme, "a").pieces(num_frames + 1)), axis=1)
+    far = np.concatenate(list(Traffic(scheme, "b", payload).pieces(num_frames)), axis=1)
+    with tempfile.TemporaryDirectory() as folder:
+        capture = Capture(Path(folder, "rx.npy"), Path(folder, "tx.npy"), payload, num_frames, own.shape[1])
+        np.save(capture.rx, simulate(Settings(si_over_noise_db=45, **settings), own, far)[0])
+        np.save(capture.tx, own[0])
+        del own, far
+        yield capture

@@ -1,0 +1,104 @@
+"""The receiver against the clock: a paced replay server, the delay of each frame, and the emulated run."""
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.common import command
+from captures.formats import open_recording
+from receiver.cancel.canceller import CancellerSettings
+from receiver.cancel.transmission import StreamedTransmission
+from receiver.pipeline import Span
+from testbed.experiment.folder import looped_pieces
+from testbed.experiment.streams import Station, run_stations
+from testbed.experiment.warm_up import warm_up
+from testbed.listener import Chain, Listener
+from testbed.radios import open_radios
+from testbed.schemes import build_scheme
+from testbed.traffic import Traffic
+
+_LOOP_SAMPLES = 10_000_000
+_LOOP_FRAMES = _LOOP_SAMPLES // 7040
+
+
+def make_loop(folder: Path, rate_hz: float) -> None:
+    """The drift is slowed, because a loop turns it into a jump."""
+    settings = "--set", f"sample_rate_hz={rate_hz}", "--set", "si_drift_hz=0.005"
+    command("run", *settings, "--seconds", _LOOP_SAMPLES / rate_hz, "--out", folder)
+
+
+def paced(rate_hz: float, seconds: float, record: bool) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        make_loop(Path(folder, "loop"), rate_hz)
+        settings = "--set", "paced=true", "--set", "replay_loop=true", "--set", f"record={record}"
+        done = command(
+            "run",
+            "--radio",
+            f"replay:{folder}/loop",
+            *settings,
+            "--seconds",
+            seconds,
+            "--out",
+            f"{folder}/run",
+            "--json",
+        )
+    result, sent = done.result, round(seconds * rate_hz / _LOOP_SAMPLES * _LOOP_FRAMES)
+    print(
+        f"{rate_hz / 1e6:g} MS/s for {seconds:g} s, {'recorded' if record else 'not recorded'}: "
+        f"{result['samples_lost']} samples lost, {result['samples_skipped']} skipped, "
+        f"{result['frames_ok']} of {sent} frames pass, {done.cpu_s / seconds:.2f} cores with the server"
+    )
+
+
+def latency(seconds: float, rate_hz: float = 2e6) -> None:
+    """Timed from before the radio is asked to start, so each delay is a little too long."""
+    chain, delays_s = Chain(build_scheme("duplex", {}), CancellerSettings()), []
+    traffic = Traffic(chain.scheme, "b")
+
+    def observe(_listener: Listener, span: Span) -> None:
+        if span.frame and span.frame.payload == traffic.payload(span.frame.sequence):
+            delays_s.append(time.perf_counter() - start - span.frame.end / rate_hz)
+
+    with tempfile.TemporaryDirectory() as folder:
+        make_loop(Path(folder), rate_hz)
+        own = StreamedTransmission(looped_pieces(open_recording(f"{folder}/tx_a.npy"), _LOOP_SAMPLES), 1)
+        warm_up(chain, 1)
+        with open_radios(f"replay:{folder}", {"paced": True, "replay_loop": True}) as (radio,):
+            listener = Listener(chain, "a", 1, rate_hz, own, observers=[observe])
+            start = time.perf_counter()
+            run_stations([Station(radio, round(seconds * rate_hz), sink=listener)], max_lag_s=2)
+    delays_ms = 1e3 * np.array(delays_s)
+    print(
+        f"last sample to bytes at {rate_hz / 1e6:g} MS/s, {delays_ms.size} right frames in {seconds:g} s: "
+        f"median {np.median(delays_ms):.1f} ms, 99th percentile {np.percentile(delays_ms, 99):.1f} ms, "
+        f"longest {delays_ms.max():.0f} ms (the first fit)"
+    )
+
+
+def emulated() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        short, long = (
+            command("run", "--seconds", seconds, "--out", folder, "--force", "--json") for seconds in (1, 21)
+        )
+    good = [f"{side['frames_ok']} of {side['frames_sent']}" for side in (long.result, long.result["far"])]
+    print(
+        f"emulated run: {20 / (long.wall_s - short.wall_s):.1f} times real time, {' and '.join(good)} frames right; "
+        f"the default second takes {short.wall_s:.1f} s with start-up and report"
+    )
+
+
+def main(seconds: float = 60, rates_hz: tuple[float, ...] = (10e6, 20e6)) -> None:
+    emulated()
+    latency(seconds)
+    for rate_hz in rates_hz:
+        paced(rate_hz, seconds, record=rate_hz <= 10e6)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--rates-hz", type=float, nargs="*", default=(10e6, 20e6))
+    main(**vars(parser.parse_args()))

@@ -1,0 +1,133 @@
+"""The receiver on files against liquid-dsp: speed, sensitivity, scaling and start-up."""
+
+import os
+import signal
+import statistics
+import time
+from collections import Counter
+from pathlib import Path
+from types import FrameType
+
+import numpy as np
+
+import testbed
+from benchmarks.common import Capture, Finished, command, emulated_capture, liquid
+from captures.formats import open_recording
+from captures.recording import Recording
+from receiver.cancel import drift
+from receiver.cancel.canceller import CancellerSettings
+from receiver.cancel.transmission import RecordedTransmission
+from receiver.pipeline import CHUNK, Pipeline, Training
+
+_ROUNDS = 5
+_STAGES = {  # The first of these functions that is on the stack names the stage.
+    "_acquire": "finding the delay and fitting the model",
+    "_review": "adapting the taps",
+    "fetch": "reading the files",
+    "predict": "predicting the self-interference",
+    "track": "tracking gain and DC",
+    "_search": "finding frames and reading headers",
+    "rebuilt": "rebuilding the far end",
+    "_decode": "demodulating, equalising and checking",
+}
+
+
+def receive(capture: Capture) -> Finished:
+    out = capture.rx.with_name("payload")
+    options = "--sample-rate", 2e6, "--payload-out", out, "--force", "--json"
+    finished = command("receive", capture.rx, "--tx", capture.tx, *options)
+    if out.read_bytes() != capture.payload:
+        raise SystemExit("the bytes are wrong")
+    return finished
+
+
+def speed_and_scaling() -> None:
+    with emulated_capture(1400) as short, emulated_capture(14000) as long:
+        receive(short)
+        rounds = [(liquid("ofdm", 30)[0], receive(short), receive(long)) for _ in range(_ROUNDS)]
+        shares = _stage_shares(long)
+    whole = [long.num_samples / b.cpu_s / peer for peer, _, b in rounds]
+    streaming = [(long.num_samples - short.num_samples) / (b.cpu_s - a.cpu_s) / peer for peer, a, b in rounds]
+    print(f"liquid-dsp ofdmflexframesync: {statistics.median(r[0] for r in rounds) / 1e6:.1f} MS a CPU-second")
+    print(f"receive, {long.num_samples / 1e6:.0f} MS, start-up included: {_spread(whole)} times the peer")
+    print(f"receive, start-up taken out: {_spread(streaming)} times the peer")
+    print(f"ten times the recording: {_spread([b.cpu_s / a.cpu_s for _, a, b in rounds])} times the time, ", end="")
+    print(f"{_spread([b.peak_bytes / a.peak_bytes for _, a, b in rounds])} times the memory", end="")
+    print(f" ({rounds[0][2].peak_bytes / 2**20:.0f} MiB)")
+    for stage, count in shares.most_common():
+        print(f"  {100 * count / shares.total():3.0f} % {stage}")
+
+
+def canceller_speed() -> None:
+    """The model that `cancel` chooses for the outside recording, streaming with its tracker on."""
+    if not (data := os.environ.get("FD_TESTBED_DATA")):
+        return print("canceller: needs the outside recordings; name their folder in FD_TESTBED_DATA")
+    file = Path(data, "fd-si-20mhz", "fdTestbedData20MHz10dBm.mat")
+    rx, tx = (open_recording(f"{file}:{name}").read() for name in ("analogResidual", "txSamples"))
+    passes = 400
+    own = RecordedTransmission(Recording.from_array(np.tile(tx, passes)))
+    pipeline = Pipeline(1, own, CancellerSettings(max_delay_s=1e-5), 20e6, training=Training(18432, track=True))
+    pipeline.push(next(Recording.from_array(rx).blocks()))
+    pipeline.finish()
+    (canceller,), score = pipeline.cancellers, pipeline.scorer.result()
+    y, size = np.tile(rx[0], passes), 2 * CHUNK
+    seen, ratios = np.ones(size, np.float32), []
+    for _ in range(_ROUNDS):
+        start, state = time.process_time(), canceller.drift
+        for first in range(0, y.size - size, size):
+            state = drift.track(y[first : first + size], canceller.predict(first, size), seen, state).drift
+        ratios.append(first / (time.process_time() - start) / liquid("fir")[0])
+    taps = canceller.model.taps.size
+    print(f"canceller, {taps} taps for {score.cancellation_db:.1f} dB: {_spread(ratios)} times liquid-dsp's 32-tap FIR")
+
+
+def sensitivity() -> None:
+    for snr_db in (12, 15):
+        with emulated_capture(1000, far_snr_db=snr_db, far_taps=1, cfo_hz=637) as capture:
+            received = testbed.receive(capture.rx, capture.tx).payload
+        right = {received[n : n + 1000] for n in range(0, len(received), 1000)}
+        lost = sum(capture.payload[n : n + 1000] not in right for n in range(0, len(capture.payload), 1000))
+        print(
+            f"lost at {snr_db} dB: {lost / 10:.1f} % under SI; liquid-dsp {100 * liquid('ofdm', snr_db)[1]:.1f} % with none"
+        )
+
+
+def start_up() -> None:
+    with emulated_capture(10) as capture:
+        small = [receive(capture).wall_s for _ in range(_ROUNDS)]
+    print(
+        f"--help: {_spread([command('--help').wall_s for _ in range(_ROUNDS)])} s; a small receive: {_spread(small)} s"
+    )
+
+
+def _stage_shares(capture: Capture) -> Counter[str]:
+    shares: Counter[str] = Counter()
+
+    def sample(_number: int, frame: FrameType | None) -> None:
+        names = set()
+        while frame:
+            names.add(frame.f_code.co_name)
+            frame = frame.f_back
+        shares[next((stage for name, stage in _STAGES.items() if name in names), "the pipeline itself")] += 1
+
+    testbed.receive(np.load(capture.rx, "r")[:50000], np.load(capture.tx, "r")[:50000])
+    signal.signal(signal.SIGALRM, sample)
+    signal.setitimer(signal.ITIMER_REAL, 0.002, 0.002)
+    testbed.receive(open_recording(capture.rx, sample_rate_hz=2e6), capture.tx)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return shares
+
+
+def _spread(values: list[float]) -> str:
+    return f"{statistics.median(values):.2f} ({min(values):.2f} to {max(values):.2f})"
+
+
+def main() -> None:
+    speed_and_scaling()
+    canceller_speed()
+    sensitivity()
+    start_up()
+
+
+if __name__ == "__main__":
+    main()
