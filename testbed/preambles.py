@@ -21,10 +21,11 @@ from testbed.inputs import Input, open_input
 from testbed.profiles import CORRECTED_KEY, check_profile_output, conditions_of, load_correction, save_profile
 from testbed.settings import Values, reject_unknown
 
-ASSUMED_RATE_HZ = 20e6
-MAX_LIVE_SAMPLES = 1 << 25
+USUAL_RATE_HZ = 20e6
+MAX_LIVE_S, MAX_LIVE_SAMPLES = 60, 1 << 25
 
 _EXCERPT_SAMPLES = 1 << 18
+_LEAST_GAIN_DB = 6
 
 
 @dataclass(frozen=True)
@@ -77,15 +78,19 @@ def preambles(
     check_choices(method, profile, out, add, [path for recording in recordings for path in recording.paths])
     _check_alike(recordings, for_profile=bool(out))
     first = recordings[0]
-    survey = Survey(method, first.sample_rate_hz or ASSUMED_RATE_HZ, [Pool() for _ in range(first.num_channels)])
+    survey = Survey(method, first.sample_rate_hz or USUAL_RATE_HZ, [Pool() for _ in range(first.num_channels)])
     empty = [raw for raw in recordings if not survey.add(load_correction(profile, raw).received(raw), raw)]
-    obstacle = _obstacle(survey, recordings)
-    require(not (out and obstacle), f"{obstacle}; no profile was written")
-    for message in (*([obstacle] if obstacle else map(_why_empty, empty)), *_cautions(survey, recordings, obstacle)):
-        warnings.warn(message, InputWarning, stacklevel=2)
     widths_hz = sorted(survey.channel_widths_hz)
     result = Preambles(method, survey.sample_rate_hz, widths_hz, len(survey.packets), survey.packets)
-    result = result if obstacle else _with_imbalance(result, survey.pools, first)
+    try:
+        _require_sound_packets(survey, recordings)
+        result = _with_imbalance(result, survey.pools, first)
+        cautions = [*map(_why_empty, empty), *_imbalance_cautions(result)]
+    except InputError as obstacle:
+        require(not out, f"{obstacle}; no profile was written")
+        cautions = [str(obstacle)]
+    for message in (*_packet_cautions(survey, recordings), *cautions):
+        warnings.warn(message, InputWarning, stacklevel=2)
     if out and result.entry:
         save_profile(out, [result.entry], add)
     return result
@@ -104,21 +109,23 @@ def open_captures(
 
 
 def listen(radio: str, seconds: float, settings: Values | None = None) -> Recording:
-    """A capture from a radio that sends nothing, with its own IQ and DC tracking off unless the settings say."""
+    """A capture from a radio that sends nothing: by default at 20 MS/s, with its own IQ and DC tracking off."""
     from testbed.calibrate.bench import settled_capture, tracking_off
     from testbed.radios import open_radios, radio_classes
 
     values = settings or {}
     reject_unknown(values, *radio_classes(radio))
-    require(0 < seconds < math.inf, f"--seconds must be above 0, not {seconds}")
+    require(0 < seconds <= MAX_LIVE_S, f"--seconds must be above 0 and at most {MAX_LIVE_S}, not {seconds}")
     with open_radios(radio, values) as (opened,):
-        info = opened.info
-    count = math.ceil(seconds * info.sample_rate_hz)
-    require(
-        count * info.rx_channels <= MAX_LIVE_SAMPLES,
-        f"{seconds:g} s is over {MAX_LIVE_SAMPLES} samples; use `testbed record`, and give its recording instead",
-    )
-    with open_radios(radio, {**tracking_off(info), **values}) as (opened,):
+        defaults = (
+            {} if opened.info.kind == "replay" else {"sample_rate_hz": USUAL_RATE_HZ, **tracking_off(opened.info)}
+        )
+    with open_radios(radio, {**defaults, **values}) as (opened,):
+        count = math.ceil(seconds * opened.info.sample_rate_hz)
+        require(
+            count * opened.info.rx_channels <= MAX_LIVE_SAMPLES,
+            f"{seconds:g} s is over {MAX_LIVE_SAMPLES} samples; use `testbed record`, and give its recording instead",
+        )
         return settled_capture(opened, count, None)
 
 
@@ -133,7 +140,7 @@ def check_choices(
 
 
 def _with_rate(recording: Recording) -> Recording:
-    return replace(recording, sample_rate_hz=recording.sample_rate_hz or ASSUMED_RATE_HZ)
+    return replace(recording, sample_rate_hz=recording.sample_rate_hz or USUAL_RATE_HZ)
 
 
 def _check_alike(recordings: Sequence[Recording], for_profile: bool) -> None:
@@ -148,21 +155,22 @@ def _check_alike(recordings: Sequence[Recording], for_profile: bool) -> None:
             warnings.warn(f"{message}; their imbalances are pooled all the same", InputWarning, stacklevel=3)
 
 
-def _obstacle(survey: Survey, recordings: Sequence[Recording]) -> str | None:
-    """Why no imbalance can be given, if so."""
+def _require_sound_packets(survey: Survey, recordings: Sequence[Recording]) -> None:
+    """Raise `InputError` unless every channel has packets, most of them clear of clipping."""
     first, others = recordings[0], f" (with {len(recordings) - 1} more)" if recordings[1:] else ""
-    if not survey.packets and survey.counts["broken"]:
-        return f"{first.name}{others}: every preamble is broken by a gap; record again, without losing samples"
+    require(
+        survey.packets or not survey.counts["broken"],
+        f"every preamble in {first.name}{others} is broken by a gap; record again, without losing samples",
+    )
     for channel, pool in enumerate(survey.pools):
         count = sum(packet.channel == channel for packet in survey.packets)
         if not count:
-            return _why_empty(first, channel) + (", and no other capture has a packet there" if others else "")
-        if 2 * pool.flat.count < count:
-            return (
-                f"{channel_name(first, channel)}{others} is clipped around {count - pool.flat.count} of {count} "
-                "packets, which hides the imbalance; lower the RX gain, or add attenuation"
-            )
-    return None
+            raise InputError(_why_empty(first, channel) + ("; nor has any other capture a packet" if others else ""))
+        require(
+            2 * pool.flat.count >= count,
+            f"{channel_name(first, channel)}{others} is clipped around {count - pool.flat.count} of {count} packets, "
+            "which hides the imbalance; lower the RX gain, or add attenuation",
+        )
 
 
 def _why_empty(recording: Recording, channel: int = 0) -> str:
@@ -170,14 +178,14 @@ def _why_empty(recording: Recording, channel: int = 0) -> str:
     try:
         require_signal(spread_excerpt(recording, _EXCERPT_SAMPLES)[channel], name)
     except InputError as error:
-        return str(error)
+        return f"no packet was found: {error}"
     return (
         f"{name} has no 802.11a/g/n preamble at {(recording.sample_rate_hz or 0) / 1e6:.10g} MS/s; check the format "
         "and the sample rate, and that the radio was tuned to the centre of a busy channel"
     )
 
 
-def _cautions(survey: Survey, recordings: Sequence[Recording], obstacle: str | None) -> Iterator[str]:
+def _packet_cautions(survey: Survey, recordings: Sequence[Recording]) -> Iterator[str]:
     for recording in recordings:
         if name := recording.metadata.get(CORRECTED_KEY):
             yield f"{recording.name} is already corrected, with {name}; this measures what that left"
@@ -191,11 +199,14 @@ def _cautions(survey: Survey, recordings: Sequence[Recording], obstacle: str | N
         yield f"{count} packet(s) have longer echoes than {survey.method} allows, and may be far off; try blue"
     if count := survey.counts["broken"]:
         yield f"{count} preamble(s) are broken by a gap in the recording, and are left out"
-    if obstacle:
-        return
-    if count := sum(packet.clipped for packet in survey.packets):
+
+
+def _imbalance_cautions(result: Preambles) -> Iterator[str]:
+    if any((rx.image_rejection_after_db or 0) < rx.image_rejection_db + _LEAST_GAIN_DB for rx in result.rx):
+        yield "the image hardly stands out of the noise, so its rejection may be higher; more packets would show it"
+    if count := sum(packet.clipped for packet in result.packets):
         yield f"{count} packet(s) lie near clipped samples, and are left out of the imbalance; lower the RX gain"
-    if any(pool.holds_transmitter for pool in survey.pools):
+    if result.whole_loop:
         yield (
             "with so small a CFO and so few carrier phases, the transmitter's image cannot be told from the "
             "receiver's, and the figures hold both; take more packets, or tune 50 kHz off the channel's centre"
@@ -204,6 +215,10 @@ def _cautions(survey: Survey, recordings: Sequence[Recording], obstacle: str | N
 
 def _with_imbalance(result: Preambles, pools: Sequence[Pool], recording: Recording) -> Preambles:
     measurements = [pool.measurement() for pool in pools]
+    require(
+        all(measurement.measured.any() for measurement in measurements),
+        f"{recording.name} has too few packets, or too weak ones, to show an image; record for longer",
+    )
     worst = max((pool.flat for pool in pools), key=lambda flat: abs(flat.value))
     image = math.hypot(abs(worst.value), worst.error)  # An image that is lost in the noise is not taken for none.
     whole_loop = any(pool.holds_transmitter for pool in pools)

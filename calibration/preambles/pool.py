@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.iq.figures import Measurement, Offset
-from calibration.iq.response import FREQUENCIES, LAGS, REACH, Evidence
+from calibration.iq.response import FREQUENCIES, LAGS, REACH, Evidence, fit_response
 from calibration.preambles.training import FFT_SIZE, SUBCARRIERS, Reals
 from calibration.preambles.whole import Fit
 from receiver.linear import Matrix
@@ -31,14 +31,9 @@ class WeightedMean:
         self.count, self.weight, self.value = self.count + values.size, float(total), mean
 
     @property
-    def excess_scatter(self) -> float:
-        """How many times more the estimates vary than their noise accounts for; at least 1."""
-        return max(1.0, self.misfit / max(self.count - 1, 1))
-
-    @property
     def error(self) -> float:
-        """The rms error of the mean."""
-        return math.sqrt(self.excess_scatter / self.weight)
+        """The rms error of the mean: from the variances, or from the estimates' scatter if that is larger."""
+        return math.sqrt(max(1.0, self.misfit / max(self.count - 1, 1)) / self.weight)
 
 
 class Pool:
@@ -51,6 +46,7 @@ class Pool:
         self.flat, self._dc = WeightedMean(), WeightedMean()
         self._gram = np.zeros((LAGS.size, LAGS.size), np.complex128)
         self._right = np.zeros(LAGS.size, np.complex128)
+        self._flat_moments = np.zeros((LAGS.size + 1, LAGS.size + 1), np.complex128)
         self._excitation = np.zeros(FREQUENCIES.size)
         self._from_transmitter = 0j
 
@@ -67,6 +63,8 @@ class Pool:
         self._dc.add(fit.dc, fit.dc_variance)
         self._gram += gram.sum(axis=0)
         self._right += right.sum(axis=0)
+        flat_equations = np.column_stack([gram[:, REACH], right[:, REACH]])
+        self._flat_moments += (flat_equations.conj().T * variances) @ flat_equations
         self._from_transmitter += from_transmitter[:, REACH].sum()
         power = abs(fit.signal.response.T) ** 2 @ (1 / fit.noise_power)
         self._excitation += np.interp(FREQUENCIES * oversampling * FFT_SIZE, SUBCARRIERS, power, left=0, right=0)
@@ -81,6 +79,8 @@ class Pool:
         return abs(self._from_transmitter) > _LARGEST_TX_SHARE * self.flat.weight
 
     def measurement(self) -> Measurement:
-        scatter = self.flat.excess_scatter
+        """Its uncertainty is widened if the packets' flat estimates stray from the pooled w by more than noise."""
+        misfit = np.append(fit_response(Evidence(self._gram, self._right, self._excitation)).taps, -1)
+        scatter = max(1.0, np.vdot(misfit, self._flat_moments @ misfit).real / max(self.flat.count - 1, 1))
         evidence = Evidence(self._gram / scatter, self._right / scatter, self._excitation)
         return Measurement.of(evidence, Offset(self._dc.value, self._dc.error))

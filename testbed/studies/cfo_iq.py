@@ -21,6 +21,7 @@ from testbed.studies.contract import Figure, Metric, Outcomes, Study
 
 Columns = dict[str, ArrayLike]
 
+_WITH_CHANNELS = ("blue", "refined-blue")
 _MAX_FILTER_TAPS = 11
 _CONTEXT = _MAX_FILTER_TAPS // 2
 _LIMITS = {
@@ -91,7 +92,9 @@ def simulate(settings: Settings, methods: Sequence[str], rng: np.random.Generato
     outcomes: dict[str, Columns] = {}
     for method in filter(ESTIMATORS.__contains__, methods):
         cfo = ESTIMATORS[method](x, model)
-        outcomes[method] = _cfo_error(cfo, packets) | _channel_errors(settings, packets, x, cfo)
+        outcomes[method] = _cfo_error(cfo, packets)
+        if method in _WITH_CHANNELS:
+            outcomes[method] |= _channel_errors(settings, packets, x, cfo)
         if flops := bounds.flops(model).get(method):
             outcomes[method]["flops"] = np.full(count, flops)
     if "calibrated-cml" in methods:
@@ -181,7 +184,7 @@ FIGURES = (
         "5", "Against the imbalance, at 30 dB", *_IMBALANCE_AXIS, _MSE, (*_FIVE, "crb"), _IMBALANCES | {"snr_db": 30}
     ),
     Figure("6", "Against the SNR", *_SNR_AXIS, _MSE, (*_FIVE, "rce", "refined-blue", "crb", "acrb"), _SNRS),
-    Figure("7", "The channel estimates", *_SNR_AXIS, ["direct_nmse", "image_nmse"], ("blue", "crb"), _SNRS),
+    Figure("7", "The channel estimates", *_SNR_AXIS, ["direct_nmse", "image_nmse"], (*_WITH_CHANNELS, "crb"), _SNRS),
     Figure(
         "8",
         "BLUE with longer segments",
@@ -210,6 +213,7 @@ FIGURES = (
         _MSE,
         _FRAGILE,
         {"timing_samples": [-4, -2, -1, 0, 1, 2, 4]},
+        trials=1000,
     ),
     Figure(
         "dc",
@@ -219,6 +223,7 @@ FIGURES = (
         _MSE,
         ("sjml", "blue", "cml"),
         {"dc_db": [-30, -20, -10, 0, 10], "dc_term": [False, True]},
+        trials=1000,
     ),
     Figure(
         "filter",
@@ -242,11 +247,11 @@ STUDY = Study(
         "sjml": "SJML",
         "rc-sjml": "RC-SJML",
         "blue": "BLUE",
-        "refined-blue": "BLUE and a Gauss-Newton step",
+        "refined-blue": "Refined BLUE",
         "cml": "CML",
         "jml": "JML",
         "rce": "RCE (our stand-in)",
-        "calibrated-cml": "CML after the correction filter",
+        "calibrated-cml": "Calibrated CML",
         "pooled-filter": "Correction filter",
         "crb": "CRB",
         "acrb": "Approximate CRB",
@@ -259,7 +264,7 @@ STUDY = Study(
         "flops": Metric("Real operations an estimate"),
     },
     figures=FIGURES,
-    trials=2000,
+    trials=4000,
     batch=250,
     bounds=("crb", "acrb"),
     default_figures=[str(number) for number in range(2, 11)],
