@@ -31,10 +31,7 @@ def draw(study: Study, figure: Figure, rows: Sequence[Row]) -> matplotlib.figure
     rows = [row for row in rows if figure.name in row["figures"]]
     metrics = [name for name in figure.metrics if any(row.get(name) is not None for row in rows)] or figure.metrics
     methods = [name for name in figure.methods if any(_gives(row, name, metrics) for row in rows)]
-    further = [key for key, values in figure.settings.items() if key != figure.x and len(values) > 1]
-    variants: dict[str, list[Row]] = {}
-    for row in rows:
-        variants.setdefault(", ".join(f"{_label(study, key)} = {_text(row[key])}" for key in further), []).append(row)
+    variants = _variants(study, figure, rows)
     styles, legend = _styles(study, methods, list(variants))
 
     columns = 2 if len(metrics) == 4 else min(len(metrics), 3)
@@ -58,6 +55,15 @@ def draw(study: Study, figure: Figure, rows: Sequence[Row]) -> matplotlib.figure
                 handles, legend, loc="outside lower center", ncols=legend_columns, frameon=False, handlelength=2.8
             )
     return drawing
+
+
+def _variants(study: Study, figure: Figure, rows: Sequence[Row]) -> dict[str, list[Row]]:
+    """The rows of each combination of the further swept settings, by its label, in the order of their lists."""
+    further = {key: jsonable(values) for key, values in figure.settings.items() if key != figure.x and len(values) > 1}
+    variants: dict[str, list[Row]] = {}
+    for row in sorted(rows, key=lambda row: [values.index(row[key]) for key, values in further.items()]):
+        variants.setdefault(", ".join(f"{_label(study, key)} = {_text(row[key])}" for key in further), []).append(row)
+    return variants
 
 
 def _label(study: Study, key: str) -> str:

@@ -8,6 +8,7 @@ from tests.testbed import jobs
 from tests.testbed.sweep import toy
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 
 def loopback_cluster(folder, **options):

@@ -31,6 +31,12 @@ def test_a_further_list_gives_further_curves():
     assert "Bits = 4" in [text.get_text() for text in drawing.legends[0].texts]
 
 
+def test_curves_keep_the_order_of_their_list_when_another_figure_ran_some_points_first():
+    [figure] = make_plan(STUDY, ["1a"], [], {"bits": [4, 8]}, None, 0, None).figures
+    drawing = draw(STUDY, figure, run_sweep(STUDY, {"bits": [8, 4]}).rows)
+    assert [text.get_text() for text in drawing.legends[0].texts][-2:] == ["Bits = 4", "Bits = 8"]
+
+
 def test_a_fixed_axis_gives_way_to_the_setting_that_is_swept():
     [axes] = drawn("1a", snr_db=0, polarity=["up", "down"])[0].axes
     assert (axes.get_xlabel(), [text.get_text() for text in axes.get_xticklabels()]) == ("polarity", ["up", "down"])
