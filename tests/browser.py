@@ -148,3 +148,11 @@ def page(chromium):
     errors = tab.script_errors
     tab.close()
     assert errors == []
+
+
+def describe(meta_path, description):
+    """Make a SigMF recording look like another tool's, with a description."""
+    document = json.loads(meta_path.read_text())
+    core = {key: value for key, value in document["global"].items() if key.startswith("core:")}
+    document["global"] = core | {"core:description": description, "core:extensions": []}
+    meta_path.write_text(json.dumps(document))

@@ -3,7 +3,9 @@
 import http.client
 import json
 import socket
-from contextlib import closing
+import subprocess
+import sys
+from contextlib import closing, contextmanager
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -64,3 +66,17 @@ def messages(url):
 
 def listening_socket():
     return socket.create_server(("127.0.0.1", 0))
+
+
+@contextmanager
+def command(*arguments, cwd, **streams):
+    """Run `testbed` with a monitor on a free port; give the process and the address that it printed."""
+    line = [sys.executable, "-m", "testbed", *map(str, arguments), "--monitor-port", "0"]
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
+    with subprocess.Popen(line, cwd=cwd, text=True, **streams) as process:
+        try:
+            announcement = process.stderr.readline()
+            assert announcement.startswith("the monitor is at http://127.0.0.1:"), announcement
+            yield process, announcement.split()[-1]
+        finally:
+            process.kill()
