@@ -25,7 +25,8 @@ _WORTHWHILE = 0.01  # a faster tracker must lower the error by this share, or it
 class Drift(NamedTuple):
     """The state of the two filters.
 
-    A `*_walk` is the variance that the quantity gains in one sample, and `stride` the samples between updates.
+    A `*_walk` is the variance that the quantity gains in one sample, and `stride` the samples between updates. The gain
+    also turns by `rotation` radians a sample, as it does when the two oscillators are a few hertz apart.
     """
 
     gain: complex = 1 + 0j
@@ -35,6 +36,7 @@ class Drift(NamedTuple):
     dc_variance: float = 0.0
     gain_walk: float = 0.0
     dc_walk: float = 0.0
+    rotation: float = 0.0
     stride: int = STEP
 
 
@@ -79,15 +81,32 @@ def tune(y: Samples, si: Samples, weights: Weights, start: Drift) -> Drift:
         return drift._replace(dc_variance=noise_power / samples, dc_walk=noise_power / samples**2)
 
     si_power = float(np.vdot(si, si).real) / si.size
-    drift = start._replace(stride=STEP, gain_variance=0.0, dc_variance=0.0, gain_walk=0.0, dc_walk=0.0)
+    drift = start._replace(
+        rotation=_rotation(y, si, weights), stride=STEP, gain_variance=0.0, dc_variance=0.0, gain_walk=0.0, dc_walk=0.0
+    )
     noise_power, averages = error_power(drift), {}
     for setter in (with_gain_average, with_dc_average, with_gain_average):
         trials = [setter(drift._replace(noise_power=noise_power), samples) for samples in _AVERAGES.tolist()]
         errors = np.array([error_power(trial) for trial in trials])
         choice = np.flatnonzero(errors <= errors.min() * (1 + _WORTHWHILE))[-1]
         drift, noise_power, averages[setter] = trials[choice], float(errors[choice]), _AVERAGES[choice]
-    steps = int(np.clip(min(averages.values()) / (16 * STEP), 1, _NOISE_SAMPLES // STEP))
+    steps = int(
+        np.clip(min(*averages.values(), 0.01 / (abs(drift.rotation) + 1e-12)) / (16 * STEP), 1, _NOISE_SAMPLES // STEP)
+    )
     return drift._replace(noise_power=noise_power, stride=steps * STEP)
+
+
+def _rotation(y: Samples, si: Samples, weights: Weights) -> float:
+    """The slope of the gain's phase, if it turns further than drift would, and along a straight line."""
+    starts = np.arange(0, y.size - _NOISE_SAMPLES + 1, _NOISE_SAMPLES)
+    matches = np.add.reduceat(weights * si.conj() * y, starts) if starts.size else starts
+    strong = np.flatnonzero(abs(matches) > 0.2 * abs(matches).max(initial=0))
+    if strong.size < 8:
+        return 0.0
+    phases = np.unwrap(np.angle(matches[strong]))
+    line = np.polyfit(starts[strong], phases, 1)
+    turned = abs(line[0]) * np.ptp(starts[strong])
+    return float(line[0]) if turned > 0.05 + 30 * np.std(phases - np.polyval(line, starts[strong])) else 0.0
 
 
 def freeze(trace: Samples) -> Drift:
@@ -127,12 +146,13 @@ def _track(
     y: Samples,
     si: Samples,
     seen: Weights,
-    state: tuple[complex, complex, float, float, float, float, float],
+    state: tuple[complex, complex, float, float, float, float, float, float],
     stride: int,
     error: Samples,
     trace: Samples,
 ) -> tuple[tuple[complex, complex, float, float, float], tuple[float, float, float]]:
-    gain, dc, noise_power, gain_variance, dc_variance, gain_walk, dc_walk = state
+    gain, dc, noise_power, gain_variance, dc_variance, gain_walk, dc_walk, rotation = state
+    turn = np.exp(1j * rotation * stride)
     num_seen = energy_before = energy_after = 0.0
     for start in range(0, y.size, stride):
         stop = min(start + stride, y.size)
@@ -149,6 +169,7 @@ def _track(
             si_energies += weight * power(predicted)
         count, energy = total(counts), total(afters)
         num_seen, energy_before, energy_after = num_seen + count, energy_before + total(befores), energy_after + energy
+        gain *= turn if stop - start == stride else np.exp(1j * rotation * (stop - start))
         gain_variance += gain_walk * (stop - start)
         dc_variance += dc_walk * (stop - start)
         if count > 0:

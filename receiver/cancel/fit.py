@@ -8,22 +8,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
 from captures.block import Samples
-from receiver.cancel import drift, kernels
+from receiver.cancel import drift
+from receiver.cancel.distortion import PLAIN_FRONT, propose_curve, propose_front
 from receiver.cancel.drift import Drift, Weights
 from receiver.cancel.model import HALF_STEP, Branch, Kind, Model, Prefilter, Signals, Term
 from receiver.cancel.normal import NormalEquations, trust
-from receiver.linear import Matrix, least_squares
+from receiver.linear import Matrix
 
 _SPANS = (0, 1, 2, 3, 4, 6, 8, 12, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, 256)
-MARGIN = 2 * _SPANS[-1] + 32
+MARGIN = 2 * _SPANS[-1] + 64
 """Samples of the transmission that a fit needs on either side."""
 
 _SAMPLES_PER_TAP = 16  # no branch is wider than this allows
-_MAX_ORDER = 9  # of the polynomial in |x|
+_MAX_FRONT_STEPS = 4
 _MAX_NONLINEAR_TERMS = 4
 _WORTHWHILE = 0.004  # share of the error that a further nonlinear term must promise
 
@@ -49,6 +48,10 @@ def fit(signals: Signals, y: Samples, seen: Weights, richest: Kind = "nonlinear"
         for _ in range(_MAX_NONLINEAR_TERMS * signals.tx_channels):
             if not search.add_nonlinear_term():
                 break
+            for channel in channels:
+                for _ in range(_MAX_FRONT_STEPS):
+                    if not search.refine_front(channel):
+                        break
     search.solve([search.reaching_echoes(search.widened(branch)) for branch in search.model.branches])
     return Fit(search.model, search.drift, search.gram)
 
@@ -63,6 +66,9 @@ class _Search:
         self.signals, self.y, self.seen = signals, y, seen
         self.target, self.weights = y, seen
         self.drift = Drift()
+        self._paths: dict[int, Sequence[Prefilter | None]] = dict.fromkeys(
+            range(signals.tx_channels), (None, HALF_STEP)
+        )
         self._widest = max(span for span in _SPANS if span <= y.size / (2 * _SAMPLES_PER_TAP))
 
     def branch(self, term: Term, behind: int, ahead: int) -> Branch:
@@ -100,64 +106,44 @@ class _Search:
         options = []
         for branch, taps in self.model.filters(["linear"]):
             channel = branch.term.tx_channel
-            options.append(self._propose(channel, (None, HALF_STEP), min(branch.behind, 16), min(branch.ahead, 8)))
-            options.append(self._propose(channel, (Prefilter(taps.copy(), branch.behind),), 2, 2))
+            at_receiver = self.branch(Term("nonlinear", channel, Prefilter(taps.copy(), branch.behind)), 2, 2)
+            for shapes in (self._amplifier(branch), [at_receiver]):
+                options.append(propose_curve(self.signals, shapes, self.error, self.weights))
         promise, added = max(options, key=lambda option: option[0])
-        if promise < _WORTHWHILE + 4 * sum(branch.num_taps for branch in added) / self.weights.sum():
+        if not self._is_worthwhile(promise, sum(branch.num_taps for branch in added)):
             return False
         self.solve([*self.model.branches, *added])
         return any(branch.term is new.term for branch in self.model.branches for new in added)
 
-    def _propose(
-        self, channel: int, prefilters: Sequence[Prefilter | None], behind: int, ahead: int
-    ) -> tuple[float, list[Branch]]:
-        """Fit one curve and a filter behind each prefilter to the error, in turn; return the share explained."""
-        x = self.signals.input(channel, prefilters[0])
-        peak = float(np.sqrt((x * x).sum(axis=0).max()))
-        if not peak:
-            return 0.0, []
-        curves = _uncorrelated_curves(x, peak)
+    def refine_front(self, channel: int) -> bool:
+        """Learn more of what lies ahead of one amplifier, and fit its curve anew; return whether that helped."""
+        paths = dict(zip(self._paths[channel], (None, HALF_STEP), strict=True))
+        filters = [(b, taps) for b, taps in self.model.filters(["nonlinear"]) if b.term.tx_channel == channel]
+        filters = [(branch, taps) for branch, taps in filters if branch.term.prefilter in paths]
+        if not filters:
+            return False
+        front = self._paths[channel][0] or PLAIN_FRONT
+        promise, front = propose_front(self.signals, front, paths, filters, self.error, self.weights)
+        if not self._is_worthwhile(promise / 4, front.taps.size + 2):  # a front costs time in every sample
+            return False
+        before = dict(vars(self))
+        self._paths = {**self._paths, channel: (front, front.then(HALF_STEP))}
+        kept = [branch for branch in self.model.branches if all(branch is not old for old, _ in filters)]
+        linear = next(branch for branch in kept if branch.term.kind == "linear" and branch.term.tx_channel == channel)
+        distortion = self.error + self.signals.filtered(filters)
+        self.solve([*kept, *propose_curve(self.signals, self._amplifier(linear), distortion, self.weights)[1]])
+        if self.drift.noise_power < before["drift"].noise_power:
+            return True
+        vars(self).update(before)
+        return False
 
-        def branches(curve: Matrix) -> list[Branch]:
-            terms = [Term("nonlinear", channel, p, curve.astype(np.complex64), peak) for p in prefilters]
-            return [self.branch(term, max(behind, 2), max(ahead, 2)) for term in terms]
+    def _amplifier(self, linear: Branch) -> list[Branch]:
+        """The branches of an amplifier's distortion, still without their curve."""
+        channel, behind, ahead = linear.term.tx_channel, np.clip(linear.behind, 2, 16), np.clip(linear.ahead, 2, 8)
+        return [self.branch(Term("nonlinear", channel, path), behind, ahead) for path in self._paths[channel]]
 
-        basis = [branches(curve) for curve in curves]
-        weighted_error = self.weights * self.error
-        matches = np.array([self.signals.correlated(group, weighted_error) for group in basis])
-        mix = np.linalg.svd(matches, full_matrices=False)[0][:, 0]
-        root = np.sqrt(self.weights)
-        trial = branches(mix @ curves)
-        taps = NormalEquations(self.signals, trial, self.error, self.weights).solve(trial)[0].taps
-        rows = np.array([root * Model(tuple(group), taps).predict(self.signals) for group in basis])
-        mix = least_squares(rows, root * self.error)
-        explained = np.linalg.norm(mix @ rows) ** 2 / (np.linalg.norm(root * self.error) ** 2 + drift.TINY_POWER)
-        # The curves are orthonormal, so those that only fit noise show as small entries of the mix.
-        noise = np.vdot(self.error, weighted_error).real / self.weights.sum() / (abs(rows) ** 2).sum(axis=1).clip(1e-30)
-        mix *= np.clip(1 - 2 * noise / np.maximum(abs(mix) ** 2, 1e-30), 0, 1)
-        if not mix.any():
-            return 0.0, []
-        return float(explained), branches(mix @ curves / np.linalg.norm(mix))
-
-
-def _uncorrelated_curves(x: kernels.Planes, peak: float) -> Matrix:
-    """Polynomials p of rising order, one a row, whose terms x * p are orthogonal to x and to each other."""
-    power = (x * x).sum(axis=0, dtype=np.float64)
-    t = 2 * np.sqrt(power) / peak - 1
-    mass, edges = np.histogram(t, 256, (-1, 1 + 1e-6), weights=power)
-    values = chebyshev.chebvander((edges[1:] + edges[:-1]) / 2, _MAX_ORDER)
-    # A little mass at every amplitude keeps the curves tame where the samples are few.
-    gram = values.T @ (values * (mass / mass.sum() + 1e-6)[:, None])
-    orthonormal = np.linalg.inv(np.linalg.cholesky(gram))
-    return orthonormal[1:] @ _chebyshev_coefficients()
-
-
-def _chebyshev_coefficients() -> NDArray[np.float64]:
-    """Row n holds the coefficients of T(n), constant first."""
-    rows = np.eye(_MAX_ORDER + 1)
-    for n in range(2, _MAX_ORDER + 1):
-        rows[n] = 2 * np.roll(rows[n - 1], 1) - rows[n - 2]
-    return rows
+    def _is_worthwhile(self, share: float, num_unknowns: int) -> bool:
+        return bool(share >= _WORTHWHILE + 4 * num_unknowns / self.weights.sum())
 
 
 def _narrowed(equations: NormalEquations, branches: Sequence[Branch]) -> list[Branch]:

@@ -8,10 +8,12 @@ from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.compiled import kernel
+from receiver.lanes import LANES, clip, imag, joined, load, power, real, spread, sqrt, store
 
 Planes = NDArray[np.float32]
 
 _CACHE_SAMPLES = 1024  # input and output of one pass fit in the first-level cache together
+_CHORD = 0.3
 
 
 @kernel
@@ -77,23 +79,24 @@ def correlate(signal: Planes, first: int, num_taps: int, error: Planes) -> Sampl
 
 @kernel
 def distort(signal: Planes, peak: float, curve: Samples) -> Planes:
-    """x * p(t), where p has the coefficients `curve`, constant first, and t = 2 min(|x| / peak, 1) - 1."""
+    """x * p(t), where p has the coefficients `curve`, constant first, and t = 2 |x| / peak - 1.
+
+    Past the peak nothing was fitted, and a polynomial runs wild. There p goes on along its last chord, as far as t = 2.
+    """
+    slope = 0j
+    for k in range(curve.size):
+        slope += curve[k] * (1 - (1 - _CHORD) ** k) / _CHORD
     out = np.empty_like(signal)
-    t, p_i, p_q = np.empty((3, _CACHE_SAMPLES), np.float32)
-    scale, one = np.float32(2 / peak), np.float32(1)
-    for start in range(0, signal.shape[1], _CACHE_SAMPLES):
-        size = min(_CACHE_SAMPLES, signal.shape[1] - start)
-        x_i, x_q, y_i, y_q = signal[0, start:], signal[1, start:], out[0, start:], out[1, start:]
-        for n in range(size):
-            amplitude = scale * np.sqrt(x_i[n] * x_i[n] + x_q[n] * x_q[n]) - one
-            t[n] = amplitude if amplitude < one else one
-            p_i[n] = p_q[n] = 0
+    x_i, x_q, y_i, y_q = signal[0], signal[1], out[0], out[1]
+    for n in range(0, x_i.size, 2 * LANES):  # two vectors at a time, for each step of Horner's rule awaits the last
+        m = min(n + LANES, x_i.size - 1)
+        a, b = joined(load(x_i, n), load(x_q, n)), joined(load(x_i, m), load(x_q, m))
+        reach_a, reach_b = sqrt(power(a)) * (2 / peak) - 1, sqrt(power(b)) * (2 / peak) - 1
+        t_a, t_b = clip(reach_a, 1), clip(reach_b, 1)
+        p_a = p_b = spread(0j)
         for k in range(curve.size - 1, -1, -1):
-            c = curve[k]
-            for n in range(size):
-                p_i[n] = p_i[n] * t[n] + c.real
-                p_q[n] = p_q[n] * t[n] + c.imag
-        for n in range(size):
-            y_i[n] = x_i[n] * p_i[n] - x_q[n] * p_q[n]
-            y_q[n] = x_i[n] * p_q[n] + x_q[n] * p_i[n]
+            p_a, p_b = p_a * t_a + curve[k], p_b * t_b + curve[k]
+        for at, y in ((n, a * (p_a + clip(reach_a - t_a, 1) * slope)), (m, b * (p_b + clip(reach_b - t_b, 1) * slope))):
+            store(y_i, at, real(y))
+            store(y_q, at, imag(y))
     return out

@@ -1,7 +1,7 @@
 """The self-interference model: a sum of branches, each a static function of the transmission and then a filter."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -16,10 +16,21 @@ KINDS: tuple[Kind, ...] = ("linear", "image", "nonlinear")
 
 @dataclass(frozen=True, eq=False)
 class Prefilter:
-    """A fixed filter ahead of a nonlinearity: out[n] = sum over k of taps[k] * x[n - behind + k]."""
+    """What lies ahead of a nonlinearity: out[n] = sum over k of taps[k] * v[n - behind + k].
+
+    v = x + image * conj(x) + offset is the transmission with the modulator's imbalance and leakage.
+    """
 
     taps: Samples
     behind: int
+    image: complex = 0j
+    offset: complex = 0j
+
+    def then(self, other: "Prefilter | None") -> "Prefilter":
+        """This, followed by the taps of another."""
+        return (
+            replace(self, taps=np.convolve(self.taps, other.taps), behind=self.behind + other.behind) if other else self
+        )
 
 
 # An amplifier distorts the waveform between its samples too. One branch on the samples and one half-way between them,
@@ -74,6 +85,9 @@ class Signals:
     def input(self, tx_channel: int, prefilter: Prefilter | None) -> Planes:
         if prefilter and (tx_channel, prefilter) not in self._inputs:
             x = self._inputs[tx_channel, None]
+            if prefilter.image or prefilter.offset:
+                row = self.transmission[tx_channel]
+                x = kernels.split(row + np.complex64(prefilter.image) * row.conj() + np.complex64(prefilter.offset))
             out = self._inputs[tx_channel, prefilter] = np.zeros_like(x)
             kernels.add_filtered(x, 0, prefilter.taps, out, prefilter.behind, x.shape[1] - prefilter.taps.size + 1)
         return self._inputs[tx_channel, prefilter]

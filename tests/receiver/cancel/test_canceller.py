@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import resample_poly
 
 from captures.errors import InputWarning
 from testbed.cancel import cancel
@@ -57,6 +58,35 @@ def test_each_richer_kind_takes_out_what_the_one_before_leaves(rng):
     assert left[0] > 19  # the image alone is 19.5 dB over the noise
     assert 10 < left[1] < left[0] - 3
     assert left[2] < 0.5
+
+
+def saturated(x, level=0.6):
+    return x / (1 + (abs(x) / level) ** 4) ** 0.25
+
+
+@pytest.mark.parametrize(
+    "transmitter",
+    [
+        lambda x: resample_poly(saturated(resample_poly(x, 4, 1, window=("kaiser", 10))), 1, 4, window=("kaiser", 8)),
+        lambda x: saturated(x + 0.04j * x.conj() + 0.01),
+        lambda x: saturated(np.convolve(x, [1, 0.2j, 0.05])[: x.size]),
+        lambda x: saturated(x) * np.exp(2j * np.pi * 1e-5 * np.arange(x.size)),
+    ],
+    ids=["distortion between the samples", "imbalance ahead of the amplifier", "a filter ahead of it", "20 Hz off"],
+)
+def test_other_transmitters_are_cancelled_too(rng, transmitter):
+    tx = band_limited(rng, 40000)
+    rx = leaked(transmitter(tx), -20, image=0, compression=0) + noise(rng, tx.size, NOISE_DB)
+
+    assert left_over_noise_db(rx, tx, 25000)[0] < 1
+
+
+def test_peaks_above_any_in_the_training_part_are_still_cancelled(rng):
+    tx = band_limited(rng, 20000)
+    tx[:10000] = np.where(abs(tx) > 0.5, 0.5 * tx / abs(tx), tx)[:10000]
+    rx = leaked(saturated(tx), -15, image=0, compression=0) + noise(rng, tx.size, NOISE_DB)
+
+    assert left_over_noise_db(rx, tx, 10000, train_samples=10000)[0] < 2
 
 
 def test_a_linear_channel_gets_a_linear_model(rng):

@@ -25,24 +25,26 @@ def test_the_filter_and_its_adjoint_are_correlations(num_taps):
     assert matches == pytest.approx(np.correlate(x[5:], before)[:num_taps].conj(), abs=1e-3)
 
 
-def test_the_distortion_is_a_polynomial_in_the_amplitude_held_beyond_the_peak():
+def test_the_distortion_is_a_polynomial_in_the_amplitude_that_goes_on_straight_beyond_the_peak():
     x, curve = samples(0, 2500), samples(1, 6)
 
     distorted = kernels.join(kernels.distort(kernels.split(x), 2.0, curve))
 
-    assert distorted == pytest.approx(x * np.polyval(curve[::-1], np.minimum(abs(x), 2) - 1), abs=1e-4)
+    p, t = np.poly1d(curve[::-1]), abs(x) - 1
+    assert distorted == pytest.approx(x * (p(t.clip(-1, 1)) + (t.clip(1, 2) - 1) * (p(1) - p(0.7)) / 0.3), abs=1e-4)
 
 
 @pytest.mark.parametrize("stride", [32, 256])
 def test_the_tracker_is_two_kalman_filters_fed_only_by_the_past(stride):
     si, seen = samples(0, 1003), (np.arange(1003) % 80 >= 16).astype(np.float32)
     y = (si * np.linspace(1, 1.2j, 1003) + 0.3 + 0.05 * samples(1, 1003)).astype(np.complex64)
-    state = drift.Drift(1, 0j, 0.01, 1e-3, 1e-3, 1e-5, 1e-6, stride)
+    state = drift.Drift(1, 0j, 0.01, 1e-3, 1e-3, 1e-5, 1e-6, 1e-4, stride)
     gain, dc, noise_power, gain_variance, dc_variance = state[:5]
     errors = []
     for start in range(0, 1003, stride):
         s, w = si[start : start + stride], seen[start : start + stride]
         errors.append(error := y[start : start + stride] - gain * s - dc)
+        gain *= np.exp(1e-4j * s.size)
         gain_variance, dc_variance = gain_variance + 1e-5 * s.size, dc_variance + 1e-6 * s.size
         noise_power += (w @ abs(error) ** 2 - noise_power * w.sum()) / 256
         level = max(noise_power, 0.5 * (w @ abs(error) ** 2) / w.sum())
