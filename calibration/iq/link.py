@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 
 from calibration.iq.acquire import Match, looped
@@ -52,6 +53,7 @@ class Link:
         self._time = np.arange(count) - count / 2
         self._taper = np.sin(np.pi / 2 * np.minimum(4 * (1 - abs(2 * self._time + 1) / count), 1)) ** 2
         self._carrier = np.exp(2j * np.pi * match.cfo * self._time)
+        self._wanders = False
         self._w = np.zeros(LAGS.size, np.complex128)
         self.cfo, self.separable, self.reach = match.cfo, False, _REACHES[0]
         self.taps: dict[Hashable, Matrix] = {
@@ -82,9 +84,10 @@ class Link:
         return binned(abs(self._tapered["direct", tx_channel]) ** 2)
 
     def energy(self, key: Hashable) -> tuple[float, float]:
-        """The energy that one of the filters contributes, and that of its error."""
+        """The energy that one of the filters contributes where w is measured, and that of its error."""
         lags = np.arange(self.taps[key].size)
-        gram = scipy.fft.ifft(abs(self._tapered[key]) ** 2)[lags[:, None] - lags]
+        in_band = self._in_band()
+        gram = scipy.fft.ifft(in_band * abs(self._tapered[key]) ** 2)[lags[:, None] - lags]
         return np.vdot(self.taps[key], gram @ self.taps[key]).real, np.vdot(gram, self.covariance(key)).real
 
     @property
@@ -131,7 +134,7 @@ class Link:
         inputs["turn"] = Input(self._spectrum(self._predicted * self._time / self._y.size))
         if with_image:
             mirrored = self._spectrum((self._predicted * self._carrier).conj() / self._carrier)
-            mirrored[abs((scipy.fft.fftfreq(self._size) + self.cfo + 0.5) % 1 - 0.5) > BAND_EDGE] = 0
+            mirrored *= self._in_band()
             inputs["w"] = Input(mirrored, REACH)
         taper_power = float(self._taper @ self._taper) / self._size
         regression = Regression(inputs, self._spectrum(self._residual), taper_power, self._lines)
@@ -195,7 +198,10 @@ class Link:
             return
         gain = 1 + np.add.reduceat(self._residual * self._predicted.conj(), starts)[heard] / energy[heard]
         # Unless the carrier clearly wanders, leave it: under a sweep it would take on the channel's gains.
-        if energy[heard] @ abs(gain - 1) ** 2 < _LEAST_WANDER * np.vdot(self._residual, self._residual).real:
+        # Once begun it goes on, for the first gains hold a little of the image, which only later ones take out.
+        left = np.vdot(self._residual, self._residual).real
+        self._wanders |= bool(energy[heard] @ abs(gain - 1) ** 2 > _LEAST_WANDER * left)
+        if not self._wanders:
             return
         times = np.add.reduceat(power * self._time, starts)[heard] / energy[heard]
         phase, level = np.unwrap(np.angle(gain)), np.log(abs(gain).clip(0.5, 2))
@@ -250,6 +256,10 @@ class Link:
 
     def _compare(self) -> None:
         self._residual = self._corrected / self._carrier - self._predicted
+
+    def _in_band(self) -> NDArray[np.bool_]:
+        """The bins of a spectrum at which w is measured."""
+        return abs((scipy.fft.fftfreq(self._size) + self.cfo + 0.5) % 1 - 0.5) < BAND_EDGE
 
     def _spectrum(self, signal: Matrix) -> Matrix:
         return scipy.fft.fft(self._taper * signal, self._size)

@@ -80,7 +80,7 @@ def _si_figure(result: SiCalibration) -> Figure:
             frequencies = np.fft.fftshift(np.fft.fftfreq(spectrum.size)) * rate
             spectra.plot(frequencies, spectrum + offset_db, label=_SPECTRA[name])
         spectra.set(title="Spectra", ylabel=f"Power in a bin ({unit})")
-        spectra.legend(fontsize=8)
+        figure.legend(handles=spectra.lines, loc="outside upper center", ncols=len(spectra.lines))
         _draw_budget(budget, result)
         for path in result.responses:
             label = f"TX {path.tx_channel} to RX {path.rx_channel}"
@@ -118,7 +118,7 @@ def _gain_figure(sweep: GainSweep) -> Figure:
         for key, name in keys.items():
             levels.plot(gains, column(key) + offset_db, "o-", label=_SPECTRA[name])
         levels.set(xlabel="TX gain (dB)", ylabel=f"Level ({unit})")
-        levels.legend()
+        figure.legend(handles=levels.lines, loc="outside upper center", ncols=len(keys))
         cancellation.errorbar(gains, column("cancellation_db"), 2 * column("cancellation_sd_db"), fmt="o-")
         cancellation.axvline(sweep.best_tx_gain_db, color=PALETTE[-1], linestyle="--", label="best")
         cancellation.set(xlabel="TX gain (dB)", ylabel="Cancellation (dB)")

@@ -41,6 +41,7 @@ class IqCalibration:
         rx_image_rejection_db, tx_image_rejection_db: From the mean power of the images of all channels.
         loop_image_rejection_db: Of both ends together, where they cannot be told apart.
         tx_image_as_received_db: The signal over the transmitter's image, each after its own way through the channel.
+            It is given only where the transmitter's own figures are not.
         after_is_measured: Whether the figures "after" come from a new capture, and not from the uncertainty.
         snr_db: The power that the fitted model explains over what it leaves, on the worst channel.
         rx, tx, loop: The figures of each channel.
@@ -191,13 +192,14 @@ def _of_loop(received: Recording, loop: Loop, method: str, again: Loop | None = 
         figures.image_rejection_db if figures else image.rejection_db if image and image.is_two_sided else None
         for figures, image in zip(tx, loop.tx_image, strict=True)
     ]
+    as_received_db = [image.rejection_db if image else None for image in loop.tx_image]
     rx_db = _together([figures.image_rejection_db for figures in rx])
     of_tx = tuple(map(_imbalance, loop.tx)) if any(loop.tx) else ()
     return IqCalibration(
         rx_image_rejection_db=rx_db if loop.separable else None,
         tx_image_rejection_db=_together(tx_db),
         loop_image_rejection_db=None if loop.separable else rx_db,
-        tx_image_as_received_db=_together([image.rejection_db if image else None for image in loop.tx_image]),
+        tx_image_as_received_db=None if all(tx) else _together(as_received_db),
         method=method,
         after_is_measured=again is not None,
         frequency_hz=received.frequency_hz,

@@ -98,6 +98,7 @@ def in_adc_counts_under_a_large_dc(rng, sent):
     return np.round(1000 * received(rng, sent, cfo=0.003, delay=-70.3) + 900)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "capture",
     [sent_once, cut_from_the_middle, with_samples_lost, with_a_burst_of_interference, in_adc_counts_under_a_large_dc],
@@ -120,6 +121,7 @@ def test_a_short_packet_is_found_in_a_long_silence(rng):
     assert result.rx[0].gain_db == pytest.approx(SKEWED.gain_db, abs=0.02)
 
 
+@pytest.mark.slow
 def test_two_radios_with_their_own_clocks_and_phase_noise_are_followed(rng):
     x = band_noise(rng, 50000)
     spectrum = np.fft.fft(TRANSMITTER(x))
@@ -129,7 +131,7 @@ def test_two_radios_with_their_own_clocks_and_phase_noise_are_followed(rng):
     result = calibrate_iq(received(rng, slower * wander, cfo=0.03, delay=10.5), x)
 
     assert result.clock_offset_ppm == pytest.approx(-60, abs=0.5)
-    assert mean_db(corrected_db(result, SKEWED)) > 65
+    assert mean_db(corrected_db(result, SKEWED)) > 68
     assert result.tx_image_rejection_db == pytest.approx(TX_DB, abs=0.2)
 
 

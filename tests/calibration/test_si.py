@@ -80,7 +80,7 @@ def test_the_channel_shows_both_paths_and_nothing_outside_the_signal(result):
     assert np.isnan(response.gain_db[abs(f) > 0.42]).all()
 
 
-@pytest.mark.parametrize("with_noise_record", [True, False])
+@pytest.mark.parametrize("with_noise_record", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_fast_phase_noise_is_measured_and_named_as_the_limit(rng, x, with_noise_record):
     y = two_paths(x) * np.exp(0.01j * rng.standard_normal(COUNT)) + floor(rng)
 
