@@ -1,0 +1,56 @@
+"""A scheme of your own, differential BPSK, behind the built-in canceller: on a radio, on a recording, in a study."""
+
+import numpy as np
+
+import testbed
+
+SPAN = 4  # samples a bit
+MARKS = {node: np.random.default_rng(ord(node)).integers(2, size=96) for node in "ab"}
+
+
+class Dbpsk(testbed.Scheme):
+    name = "dbpsk"
+    payload_bytes = 100
+    frame_samples = SPAN * (1 + 96 + 8 * payload_bytes)
+
+    def modulate(self, payload, sequence, sender):
+        bits = np.unpackbits(np.frombuffer(payload.ljust(self.payload_bytes, b"\0"), np.uint8))
+        symbols = (-1.0) ** np.cumsum([0, *MARKS[sender], *bits])
+        return 0.2 * np.repeat(symbols, SPAN).astype(np.complex64)[None]
+
+    def receiver(self, sender, num_channels):
+        return DbpskReceiver((-1.0) ** MARKS[sender])
+
+
+class DbpskReceiver:
+    def __init__(self, mark):
+        self.mark = mark
+
+    def step(self, window):
+        length = Dbpsk.frame_samples
+        y = np.convolve(window.samples[0, : 2 * length], np.ones(SPAN))[SPAN - 1 :]
+        turns = y[SPAN:] * y[:-SPAN].conj()
+        num_starts = y.size - length + 1
+        if num_starts < (1 if window.final else length):
+            return testbed.Step(0)  # wait for more samples
+        marks = turns[np.arange(num_starts)[:, None] + SPAN * np.arange(self.mark.size)]
+        matches = marks @ self.mark
+        start = int(np.argmax(abs(matches)))
+        if abs(matches[start]) <= 0.7 * abs(marks[start]).sum():
+            return testbed.Step(num_starts)  # no frame begins in these
+        symbols = turns[start + SPAN * self.mark.size : start + length - SPAN : SPAN] * self.mark.size / matches[start]
+        first, error = window.first_index + start, np.mean(abs(symbols - np.sign(symbols.real)) ** 2)
+        payload = np.packbits(symbols.real < 0).tobytes()
+        frame = testbed.Frame(first, first + length, payload, evm_db=10 * np.log10(error), symbols=symbols)
+        return testbed.Step(start + length - 2 * SPAN, frame)
+
+
+if __name__ == "__main__":
+    live = testbed.run(radio="emulated", scheme=Dbpsk(), seconds=0.05)
+    print(f"live: {live.frames_ok} of {live.frames_sent} frames")
+
+    print(f"recorded: {testbed.receive(live.folder, scheme=Dbpsk()).frames_ok} frames")
+
+    study = testbed.link_study(scheme=Dbpsk())
+    for row in testbed.sweep(study, {"snr_db": [10], "frames": 8}, figures=["snr"], trials=1).rows:
+        print(f"{row['method']}: frame error rate {row['fer']:.2f}")
