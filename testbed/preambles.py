@@ -112,21 +112,21 @@ def listen(radio: str, seconds: float, settings: Values | None = None) -> Record
     """A capture from a radio that sends nothing: by default at 20 MS/s, with its own IQ and DC tracking off."""
     from testbed.calibrate.bench import settled_capture, tracking_off
     from testbed.radios import open_radios, radio_classes
+    from testbed.record import capture
 
     values = settings or {}
     reject_unknown(values, *radio_classes(radio))
     require(0 < seconds <= MAX_LIVE_S, f"--seconds must be above 0 and at most {MAX_LIVE_S}, not {seconds}")
     with open_radios(radio, values) as (opened,):
-        defaults = (
-            {} if opened.info.kind == "replay" else {"sample_rate_hz": USUAL_RATE_HZ, **tracking_off(opened.info)}
-        )
+        is_live = opened.info.kind != "replay"
+        defaults = {"sample_rate_hz": USUAL_RATE_HZ, **tracking_off(opened.info)} if is_live else {}
     with open_radios(radio, {**defaults, **values}) as (opened,):
         count = math.ceil(seconds * opened.info.sample_rate_hz)
         require(
             count * opened.info.rx_channels <= MAX_LIVE_SAMPLES,
             f"{seconds:g} s is over {MAX_LIVE_SAMPLES} samples; use `testbed record`, and give its recording instead",
         )
-        return settled_capture(opened, count, None)
+        return settled_capture(opened, count, None) if is_live else capture(opened, count)
 
 
 def check_choices(
@@ -180,8 +180,8 @@ def _why_empty(recording: Recording, channel: int = 0) -> str:
     except InputError as error:
         return f"no packet was found: {error}"
     return (
-        f"{name} has no 802.11a/g/n preamble at {(recording.sample_rate_hz or 0) / 1e6:.10g} MS/s; check the format "
-        "and the sample rate, and that the radio was tuned to the centre of a busy channel"
+        f"{name} has no 802.11a/g/n preamble at {(recording.sample_rate_hz or 0) / 1e6:.10g} MS/s; check the format, "
+        "the sample rate, that I and Q are not swapped, and that the radio was tuned to the centre of a busy channel"
     )
 
 

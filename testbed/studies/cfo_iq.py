@@ -232,7 +232,7 @@ FIGURES = (
         "Packets",
         ["image_rejection_db"],
         ["pooled-filter"],
-        {"packets": [1, 2, 5, 10, 20], "filter_taps": [1, 3, 5]},
+        {"packets": [1, 2, 5, 10, 20], "filter_taps": [1, 3, 5], "cfo_range_subcarriers": 0.48},
         log_x=True,
         log_y=False,
         trials=100,

@@ -250,7 +250,7 @@ def test_bad_choices_are_refused(testbed, rng, arguments, words):
 
 @pytest.mark.slow
 def test_a_radio_is_listened_to(testbed, rng):
-    np.save("air.npy", np.pad(0.1 * air.imbalanced(air.traffic(rng, 5)[0]), (40_000, 0)).astype(np.complex64))
+    saved("air.npy", 0.1 * air.imbalanced(air.traffic(rng, 5)[0]))
     radio = ("--radio", "replay:air.npy", "--set", "sample_rate_hz=20e6")
 
     result = testbed("preambles", *radio, "--seconds", 0.001, "-o", "profile.json", "--json").json
