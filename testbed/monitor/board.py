@@ -26,7 +26,7 @@ class Picture:
     """The plots that show one moment only. Every number is finite.
 
     Attributes:
-        spectra_dbfs: Bins of rising frequency across the whole band. "after" is also the waterfall's next row.
+        spectra_dbfs: Bins of rising frequency across the whole band. The last is also the waterfall's next row.
         symbols: I, Q, I, Q and so on.
         channel_db: For each received channel, the gain of the self-interference at each of `delays_samples`.
     """
@@ -91,7 +91,7 @@ class Board:
     def post(self, points: Sequence[Figures], picture: Picture | None) -> None:
         """Add the figures since the last post. Without a new picture, the last one stays."""
         view = self.view
-        row = [round(level) for level in picture.spectra_dbfs["after"]] if picture else None
+        row = [round(level) for level in [*picture.spectra_dbfs.values()][-1]] if picture else None
         update = _encode({"points": jsonable(points), "row": row})
         self.view = replace(
             view,

@@ -5,19 +5,21 @@ import time
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from captures.measure import decibels
 from receiver.pipeline import CHUNK, Span
 from receiver.score import Scorer, to_db
 from testbed.listener import Listener, Reception
 from testbed.monitor.board import Board, Figures, Picture, rounded
-from testbed.snapshot import si_response, take_snapshot
+from testbed.snapshot import NUM_BINS, mean_spectrum, si_response, take_snapshot
 
 INTERVAL_S = 0.1
 
 _SPECTRA = {"received": "received", "before": "si", "after": "residual"}
 _MAX_SYMBOLS = 600
 _SCRAP_SAMPLES = 2048
+_PATIENCE_S = 1.0
 _POINT_SHARE = 0.02  # of the stream so far, so that one which is decoded in a moment still gets a curve
 
 
@@ -30,19 +32,22 @@ class LinkFeed:
         self._scorer = Scorer(0)
         self._points: list[Figures] = []
         self._due_s = 0.0
-        self._position = self._point_start = self._point_due = 0
+        self._position = self._point_start = self._point_due = self._frame_expected_by = 0
         self._num_frames = self._num_gaps = self._num_unknown_gaps = 0
-        self._has_shown_frame = self._last_had_frame = False
 
     def __call__(self, listener: Listener, span: Span) -> None:
         if self._listener is None:
             self._begin(listener, len(span.channels))
+        if span.first_index > self._point_due:
+            self._break_curves(listener, span.first_index)
         self._scorer.add(span.channels, span.frame, span.held_out)
         self._position = span.first_index + span.known.size
         if self._is_due(span):
             self._post(listener, span)
         elif self._position >= self._point_due:
             self._add_point(listener)
+        if span.frame:
+            self._frame_expected_by = self._position + 2 * listener.scheme.frame_samples
 
     def finish(self, reception: Reception) -> None:
         """Show the figures of the whole stream, which are those that the command prints."""
@@ -68,27 +73,32 @@ class LinkFeed:
         self._board.describe(
             kind="link",
             scheme=listener.scheme.name,
+            full_duplex=listener.scheme.full_duplex,
             node=listener.node,
             sample_rate_hz=listener.sample_rate_hz,
             noise_dbfs=listener.noise_dbfs,
         )
 
     def _is_due(self, span: Span) -> bool:
-        """Wait a little for a better span than a scrap, or than a pause between frames, which has no symbols."""
+        """Wait for a better span than a scrap, or than the part of a frame that comes before its symbols."""
         if span.frame:
-            return not self._has_shown_frame or self._clock() >= self._due_s
-        is_poor = self._last_had_frame or span.known.size < _SCRAP_SAMPLES
-        return self._clock() >= self._due_s + is_poor * INTERVAL_S
+            return not self._frame_expected_by or self._clock() >= self._due_s
+        is_poor = self._position < self._frame_expected_by or span.known.size < _SCRAP_SAMPLES
+        return self._clock() >= self._due_s + is_poor * _PATIENCE_S
 
     def _post(self, listener: Listener, span: Span) -> None:
         self._add_point(listener)
         self._board.post(self._points, _picture(listener, span))
         self._points = []
-        self._last_had_frame = span.frame is not None
-        self._has_shown_frame |= self._last_had_frame
         now_s = self._clock()
         is_on_time = 0 <= now_s - self._due_s < INTERVAL_S / 2
         self._due_s = (self._due_s if is_on_time else now_s) + INTERVAL_S
+
+    def _break_curves(self, listener: Listener, gap_end: int) -> None:
+        """End the point before a long gap, and put one with no levels after it."""
+        self._add_point(listener)
+        self._position = gap_end
+        self._add_point(listener)
 
     def _add_point(self, listener: Listener) -> None:
         score, cancellers = self._scorer.result(), listener.pipeline.cancellers
@@ -120,15 +130,21 @@ class LinkFeed:
 
 
 def _picture(listener: Listener, span: Span) -> Picture | None:
-    cancellers = listener.pipeline.cancellers
-    snapshot = take_snapshot(span, cancellers)
-    if snapshot is None:
+    spectra = _spectra(listener, span)
+    if not spectra:
         return None
-    symbols = snapshot.symbols.ravel()[-_MAX_SYMBOLS:]
-    responses = [si_response(canceller) for canceller in cancellers]
+    symbols = span.frame.symbols.ravel()[-_MAX_SYMBOLS:] if span.frame else np.zeros(0)
+    responses = [si_response(canceller) for canceller in listener.pipeline.cancellers]
     return Picture(
-        {name: rounded(decibels(snapshot.spectra[stage])) for name, stage in _SPECTRA.items()},
+        {name: rounded(decibels(power)) for name, power in spectra.items()},
         rounded(np.column_stack([symbols.real, symbols.imag]).ravel(), 3),
         rounded(responses[0][0]),
         rounded(decibels([gains for _, gains in responses])),
     )
+
+
+def _spectra(listener: Listener, span: Span) -> dict[str, NDArray[np.float64]]:
+    if not listener.scheme.full_duplex:
+        return {"received": mean_spectrum(span.received[:, :CHUNK])} if span.known.size >= NUM_BINS else {}
+    snapshot = take_snapshot(span, listener.pipeline.cancellers)
+    return {name: snapshot.spectra[stage] for name, stage in _SPECTRA.items()} if snapshot else {}

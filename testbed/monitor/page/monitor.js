@@ -8,6 +8,7 @@ const SILENCE_MS = 5000; // The server sends twice a second, even when it has no
 const SYMBOL_BATCHES = 5;
 
 const byId = (id) => document.getElementById(id);
+const isSimplex = (about) => about.full_duplex === false;
 const emptyStream = () => ({ about: {}, status: { state: "waiting" }, picture: null, updates: [], points: [], symbols: [] });
 
 let stream = emptyStream();
@@ -80,6 +81,7 @@ function writeHeader({ about, status }) {
     about.description,
   ];
   Object.assign(document.body.dataset, { state: status.state, kind: about.kind ?? "link" });
+  document.body.classList.toggle("simplex", isSimplex(about));
   write("status", words[status.state]);
   write("title", about.title ?? "fd-testbed monitor");
   write("about", facts.filter(Boolean).join(" · "));
@@ -87,32 +89,44 @@ function writeHeader({ about, status }) {
   document.title = `${byId("title").textContent} (${status.state})`;
 }
 
-function remark(about, figures) {
-  if (figures.residual_dbfs == null) return "";
-  if (about.kind === "tuning") {
-    if (figures.clipped) return "The receiver is clipping: lower a gain";
-    return figures.heard ? "" : "The test signal is not heard";
-  }
-  if (figures.si_dbfs == null) return "No own transmission was found, so only DC is taken out";
-  return figures.evm_db == null ? "No frames: any far signal counts as residual" : "";
+function linkHeadline({ noise_dbfs: floor }, { residual_dbfs: residual, si_dbfs: si, evm_db: evm }) {
+  const noFrames = evm == null ? "No frames: any far signal counts as residual" : "";
+  return {
+    label: "Residual self-interference",
+    value: residual == null ? null : residual - (floor ?? 0),
+    unit: floor == null ? "dBFS" : "dB over the noise floor",
+    remark: si == null ? "No own transmission was found, so only DC is taken out" : noFrames,
+    levels: [["SI before", si, "dBFS"], ["After", residual, "dBFS"], ["Noise floor", floor, "dBFS"]],
+  };
+}
+
+/** A node that only listens has no self-interference. */
+function simplexHeadline({ noise_dbfs: floor }, { evm_db: evm }) {
+  return { label: "EVM", value: evm, unit: "dB", remark: "", levels: [["Noise floor", floor, "dBFS"]] };
+}
+
+function tuningHeadline(_about, { residual_dbfs: level, lowest_dbfs: lowest, clipped, heard }) {
+  const unheard = heard ? "" : "The test signal is not heard";
+  return {
+    label: "Residual self-interference after analog cancellation",
+    value: level,
+    unit: "dBFS",
+    remark: clipped ? "The receiver is clipping: lower a gain" : unheard,
+    levels: [["Lowest so far", lowest, "dBFS"], ["Over the lowest", level - lowest, "dB"]],
+  };
 }
 
 function writeHeadline({ about, status }, figures) {
-  const { residual_dbfs: residual } = figures;
-  const floor = about.noise_dbfs;
-  const levels =
-    about.kind === "tuning"
-      ? [["Lowest so far", figures.lowest_dbfs, "dBFS"], ["Over the lowest", residual - figures.lowest_dbfs, "dB"]]
-      : [["SI before", figures.si_dbfs, "dBFS"], ["After", residual, "dBFS"], ["Noise floor", floor, "dBFS"]];
-  const stage = about.kind === "tuning" ? "after analog cancellation" : status.total ? "over the whole stream" : "";
-  write("headline-label", `Residual self-interference ${stage}`.trim());
-  write("residual", figure(residual == null ? null : residual - (floor ?? 0)));
-  byId("residual").style.setProperty("--characters", Math.max(byId("residual").textContent.length, 4));
-  write("residual-unit", residual == null ? "" : floor == null ? "dBFS" : "dB over the noise floor");
-  write("remark", remark(about, figures));
-  const known = levels.filter(([, value]) => Number.isFinite(value));
+  const headline = about.kind === "tuning" ? tuningHeadline : isSimplex(about) ? simplexHeadline : linkHeadline;
+  const { label, value, unit, remark, levels } = headline(about, figures);
+  write("headline-label", status.total ? `${label} over the whole stream` : label);
+  write("residual", figure(value));
+  byId("residual").style.setProperty("--characters", Math.max(figure(value).length, 4));
+  write("residual-unit", value == null ? "" : unit);
+  write("remark", value == null ? "" : remark);
+  const known = levels.filter(([, level]) => Number.isFinite(level));
   byId("levels").replaceChildren(
-    ...known.map(([label, value, unit]) => element("div", element("dt", label), element("dd", figure(value, unit)))),
+    ...known.map(([name, ...level]) => element("div", element("dt", name), element("dd", figure(...level)))),
   );
 }
 

@@ -3,7 +3,7 @@
 import { HEAT_GRADIENT, Plot, plain, prefixed, signed } from "./plot.js";
 
 const COLOUR = {
-  grey: "#66748a", white: "#e8edf4", blue: "#56b4e9", green: "#3ecf9a",
+  grey: "#8794a8", white: "#e8edf4", blue: "#56b4e9", green: "#3ecf9a",
   yellow: "#f0b429", orange: "#f08a3c", red: "#ff7a66",
 };
 const CHANNEL_COLOURS = [COLOUR.orange, COLOUR.green, COLOUR.blue, COLOUR.yellow];
@@ -53,7 +53,8 @@ function frequencyAxis({ sample_rate_hz: rate }) {
 function drawSpectrum({ about, picture }, figures) {
   const [plot, x] = [plots.spectrum, frequencyAxis(about)];
   const hasBefore = about.kind === "tuning" || figures.si_dbfs != null;
-  const shown = picture ? SPECTRA[about.kind].filter(([key]) => hasBefore || key !== "before") : [];
+  const isShown = ([key]) => key in picture.spectra_dbfs && (hasBefore || key !== "before");
+  const shown = picture ? SPECTRA[about.kind].filter(isShown) : [];
   const curves = shown.map(([key]) => audible(picture.spectra_dbfs[key]));
   const bins = curves[0]?.length;
   const floor = picture && about.noise_dbfs != null ? about.noise_dbfs - 10 * Math.log10(bins) : null;
@@ -122,11 +123,11 @@ function drawLosses(stream, { samples_lost: lost, samples_skipped: skipped, unkn
     if (point.unknown_gaps > before.unknown_gaps) plots.lost.rule(point.position, COLOUR.red);
   });
   const parts = [
-    (lost || !gaps) && count(lost ?? 0),
+    (lost || !isBad) && count(lost ?? 0),
     gaps && `${count(gaps)} ${gaps > 1 ? "gaps" : "gap"} of unknown length`,
     skipped && `${count(skipped)} skipped`,
   ];
-  readout("lost", lost == null ? "–" : parts.filter(Boolean).join(", "), isBad);
+  readout("lost", lost == null ? "–" : parts.filter(Boolean).join(" + "), isBad);
 }
 
 function drawLink(stream, figures) {

@@ -68,6 +68,15 @@ def listening_socket():
     return socket.create_server(("127.0.0.1", 0))
 
 
+def line_with(words, stream):
+    others = []
+    for line in stream:
+        if words in line:
+            return line
+        others.append(line)
+    raise AssertionError(f"no {words!r} in {others}")
+
+
 @contextmanager
 def command(*arguments, cwd, **streams):
     """Run `testbed` with a monitor on a free port; give the process and the address that it printed."""
@@ -75,8 +84,6 @@ def command(*arguments, cwd, **streams):
     streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE} | streams
     with subprocess.Popen(line, cwd=cwd, text=True, **streams) as process:
         try:
-            announcement = process.stderr.readline()
-            assert announcement.startswith("the monitor is at http://127.0.0.1:"), announcement
-            yield process, announcement.split()[-1]
+            yield process, line_with("the monitor is at http://127.0.0.1:", process.stderr).split()[-1]
         finally:
             process.kill()

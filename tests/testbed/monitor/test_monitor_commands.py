@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from testbed.cli import monitor_options
-from tests.testbed.monitor.streams import DEADLINE_S, command, listening_socket, messages, points_of, strict
+from tests.testbed.monitor.streams import DEADLINE_S, command, line_with, listening_socket, messages, points_of, strict
 
 UNOPENABLE = ["--radio", "replay:missing.npy"]
 
@@ -78,7 +78,7 @@ def test_at_a_terminal_a_short_stream_waits_to_be_seen(capture, way_out):
         command("receive", capture, cwd=capture.parent, stdin=theirs, stdout=theirs) as running,
     ):
         process, url = running
-        assert f"open {url} to see it (waiting until then, or Ctrl-C)" in process.stderr.readline()
+        assert "until then, or Ctrl-C" in line_with(f"open {url} to see it", process.stderr)
         if way_out == "page":
             (message,) = messages(url)
             assert (message["status"]["state"], len(message["picture"]["spectra_dbfs"]["after"])) == ("ended", 256)

@@ -86,6 +86,33 @@ def test_losses_and_bad_frames_are_counted_when_they_happen(link):
     assert last["frame_errors"] >= 1
 
 
+def test_no_curve_is_drawn_across_a_long_gap(link):
+    kept = Recording.from_array(np.delete(link[0].read(), np.s_[100_000:200_000], axis=1), "rx", RATE_HZ)
+
+    points = points_of(watched(replace(kept, gaps=(Gap(100_000, 100_000, 100_000),)), link[1])[0])
+
+    assert [p["cancellation_db"] for p in points if p["position"] == 200_000 / RATE_HZ] == [None]
+
+
+@pytest.mark.slow
+def test_a_scheme_with_long_frames_and_no_own_transmission_has_symbols_in_every_picture():
+    scheme, board, symbols = build_scheme("reuse1", {}), Board(""), []
+    sent = np.concatenate(list(Traffic(scheme, "b").pieces(4)), axis=1)
+    noise = 1e-3 * np.random.default_rng(0).standard_normal(2 * sent.size, np.float32).view(np.complex64)
+    position = [0]
+
+    def look(listener, span):
+        position[0] = span.first_index
+        if len(listener.frames) > 0:
+            symbols.append(len(everything(board)["picture"]["symbols"]))
+
+    feed = LinkFeed(board, lambda: 0.5 * position[0] / scheme.frame_samples)
+    ReceiveJob.prepare(sent + noise, None, "reuse1", None, {}, None).decode(observers=[feed, look])
+
+    assert min(symbols) > 0
+    assert total_dbfs(everything(board)["picture"]["spectra_dbfs"]["received"]) == pytest.approx(-14, abs=1.5)
+
+
 @pytest.mark.parametrize("num_samples", [100, 30_000])
 def test_silence_with_no_transmission_and_no_rate_claims_no_cancellation(num_samples):
     shown, _ = watched(Recording.from_array(np.zeros(num_samples)), None)

@@ -3,6 +3,7 @@ import socket
 import socketserver
 import threading
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 import pytest
 
@@ -87,7 +88,7 @@ def test_through_a_tunnel_it_says_when_the_stream_stalls_or_the_server_is_gone(p
 
         board.post([point(0.3, residual_dbfs=-45.5, samples_lost=12345, unknown_gaps=2, samples_skipped=7)], PICTURE)
         wait_for_text(page, "#residual", "24.5")
-        assert page.text("#lost output") == "12,345, 2 gaps of unknown length, 7 skipped"
+        assert page.text("#lost output") == "12,345 + 2 gaps of unknown length + 7 skipped"
 
         monkeypatch.setattr(boards, "STALLED_AFTER_S", 0)
         wait_for_text(page, "#status", "Stalled")
@@ -107,6 +108,18 @@ def test_a_page_left_open_shows_a_failure_and_then_the_next_command(page):
     with serve(Board("second"), server.server_address[1]):
         wait_for_text(page, "#status", "Waiting")
         assert (page.text("#title"), page.evaluate(PANELS_WITH_DATA)) == ("second", [])
+
+
+def test_a_node_that_only_listens_shows_evm_in_place_of_self_interference(page):
+    board = Board("test")
+    board.describe(kind="link", full_duplex=False)
+    board.post([point(1000), point(2000)], replace(PICTURE, spectra_dbfs={"received": [-40.0] * 256}))
+    with serve(board, 0) as server:
+        page.open(server.url)
+        wait_for_text(page, "#residual", "−22.0")
+
+    assert (page.text("#headline-label"), page.text("#spectrum .legend")) == ("EVM", "Received")
+    assert not {"channel", "cancellation"} & set(page.evaluate(PANELS_WITH_DATA))
 
 
 @pytest.mark.parametrize("size", [(1366, 768), (400, 800)])
