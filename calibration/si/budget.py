@@ -58,9 +58,11 @@ class Part:
     under_dbfs: float | None
 
     @classmethod
-    def of(cls, name: str, power: Power, full_scale_dbm: float | None) -> "Part":
+    def of(cls, name: str, power: Power, left: Power, full_scale_dbm: float | None) -> "Part":
+        """`left` is what the canceller leaves. It drops a term that is lost in that, and then the part reads 0."""
         if not power.is_seen:
-            return cls(name, None, None, None, float(decibels(max(power.value, 0) + 3 * math.sqrt(power.variance))))
+            bound = max(power.value, 0) + max(3 * math.sqrt(power.variance), math.sqrt(left.variance))
+            return cls(name, None, None, None, float(decibels(bound)))
         return cls(name, power.dbfs, None if full_scale_dbm is None else power.dbfs + full_scale_dbm, power.sd_db, None)
 
 
@@ -94,7 +96,7 @@ def split(stages: Stages, noise: Power | None, sending_zeros: Power | None) -> d
 
 def limits(parts: dict[str, Power], stages: Stages) -> tuple[str, str]:
     """The largest part that the full canceller leaves, and the largest that a linear and frozen one does."""
-    levels = {name: power.value for name, power in parts.items() if name != "linear"}
+    levels = {name: power.value * power.is_seen for name, power in reversed(parts.items()) if name != "linear"}
     if "noise and unexplained" in levels and (floor := _floor_beside_the_signal(stages)):
         rest = levels.pop("noise and unexplained")
         levels |= {"receiver noise": min(floor, rest), "unexplained": rest - floor}

@@ -192,7 +192,7 @@ def _measure(
         num_samples=found.whole.shape[1],
         num_held_out=found.tracked.shape[1],
         notes=_notes(found.responses, rx.num_channels, left, floor),
-        budget=[Part.of(name, power, reference) for name, power in parts.items()],
+        budget=[Part.of(name, power, left, reference) for name, power in parts.items()],
         responses=found.responses,
         spectra_dbfs={name: _mean_spectrum_dbfs(samples, bins) for name, samples in signals.items()},
     )

@@ -127,6 +127,7 @@ def test_the_silence_around_a_transmission_is_not_scored(rng, x):
 
     assert result.si_dbfs == pytest.approx(-20, abs=0.3)
     assert result.cancellation_db > 48
+    assert all(-100 < part.under_dbfs < -75 for part in result.budget if part.name in ("image", "nonlinear"))
     assert result.limited_by == "receiver noise"
 
 
