@@ -40,6 +40,7 @@ def total_dbfs(spectrum_dbfs):
     return 10 * np.log10((10 ** (np.array(spectrum_dbfs) / 10)).sum())
 
 
+@pytest.mark.slow
 def test_a_stream_that_takes_no_time_still_gets_a_true_picture_and_curves(link):
     shown, reception = watched(*link)
 
@@ -56,6 +57,7 @@ def test_a_stream_that_takes_no_time_still_gets_a_true_picture_and_curves(link):
     assert shown["status"]["total"]["cancellation_db"] == reception.cancellation_db
 
 
+@pytest.mark.slow
 def test_a_picture_is_taken_ten_times_a_second_and_no_oftener(link):
     board, now_s = Board(""), [0.0]
     ticks = itertools.count()
@@ -67,11 +69,13 @@ def test_a_picture_is_taken_ten_times_a_second_and_no_oftener(link):
     assert board.view.num_updates == pytest.approx(1 + 10 * now_s[-1], abs=1.5)
 
 
+@pytest.mark.slow
 def test_watching_changes_no_result(link):
     alone = ReceiveJob.prepare(*link, None, None, {}, None).decode()
     assert watched(*link, clock=itertools.count().__next__)[1] == alone
 
 
+@pytest.mark.slow
 def test_losses_and_bad_frames_are_counted_when_they_happen(link):
     samples = link[0].read().copy()
     samples[:, 100_000:102_000] += 0.02 * np.random.default_rng(1).standard_normal(2000)
@@ -86,6 +90,7 @@ def test_losses_and_bad_frames_are_counted_when_they_happen(link):
     assert last["frame_errors"] >= 1
 
 
+@pytest.mark.slow
 def test_no_curve_is_drawn_across_a_long_gap(link):
     kept = Recording.from_array(np.delete(link[0].read(), np.s_[100_000:200_000], axis=1), "rx", RATE_HZ)
 
