@@ -87,9 +87,8 @@ def sensitivity() -> None:
             received = testbed.receive(capture.rx, capture.tx).payload
         right = {received[n : n + 1000] for n in range(0, len(received), 1000)}
         lost = sum(capture.payload[n : n + 1000] not in right for n in range(0, len(capture.payload), 1000))
-        print(
-            f"lost at {snr_db} dB: {lost / 10:.1f} % under SI; liquid-dsp {100 * liquid('ofdm', snr_db)[1]:.1f} % with none"
-        )
+        peer = liquid("ofdm", snr_db)[1]
+        print(f"frames lost at {snr_db} dB: {lost / 10:.1f} % under SI; liquid-dsp, {100 * peer:.1f} % with none")
 
 
 def start_up() -> None:

@@ -19,8 +19,13 @@ def kernel(function: F) -> F:
 
 
 def inner_kernel(function: F) -> F:
-    """A kernel that makes no array. It then keeps no reference counts, which in short loops cost more than the work."""
-    return numba.njit(cache=True, nogil=True, fastmath=FAST_MATH, error_model="numpy", _nrt=False)(function)
+    """A kernel that makes no array. It then keeps no reference counts, which in short loops cost more than the work.
+
+    Other kernels take its code in, rather than call it.
+    """
+    return numba.njit(cache=True, nogil=True, fastmath=FAST_MATH, error_model="numpy", forceinline=True, _nrt=False)(
+        function
+    )
 
 
 class _Announcer(event.Listener):

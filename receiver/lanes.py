@@ -178,16 +178,31 @@ def _place(context: Any, builder: Any, signature: Any, values: Any, num_parts: i
     index = context.cast(builder, values[1], signature.args[1], types.intp)
     wide = ir.VectorType(ir.FloatType(), num_parts * LANES)
     left = builder.mul(builder.sub(builder.extract_value(array.shape, 0), index), index.type(num_parts))
-    return (
-        builder.bitcast(builder.gep(array.data, [index]), wide.as_pointer()),
-        left,
-        cgutils.alloca_once(builder, wide),
-    )
+    with builder.goto_entry_block():  # Numba's own `alloca_once` would clear it at every use.
+        spare = builder.alloca(wide)
+    return builder.bitcast(builder.gep(array.data, [index]), wide.as_pointer()), left, spare
+
+
+def _copy(builder: Any, target: Any, source: Any, num_floats: Any, fill_to: int = 0) -> None:
+    """Copy the few floats at the end of a row. A function of its own keeps the loops small."""
+    byte_pointer, size = cgutils.voidptr_t, cgutils.intp_t
+    kind = ir.FunctionType(ir.VoidType(), [byte_pointer, byte_pointer, size, size])
+    function = cgutils.get_or_insert_function(builder.module, kind, "copy_last_lanes")
+    if function.is_declaration:
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        function.attributes.add("cold")
+        body, (to, from_, count, zeros) = ir.IRBuilder(function.append_basic_block()), function.args
+        cgutils.memset(body, to, zeros, 0)
+        cgutils.raw_memcpy(body, to, from_, body.select(body.icmp_signed(">", count, size(0)), count, size(0)), 4)
+        body.ret_void()
+    pointers = [builder.bitcast(pointer, byte_pointer) for pointer in (target, source)]
+    builder.call(function, [*pointers, num_floats, size(4 * fill_to)])
 
 
 @intrinsic
 def load(_typing: Any, array: Any, index: Any) -> Any:
-    """From a contiguous row of float32 or complex64, at an index inside it. Lanes past its end are 0."""
+    """From a contiguous row of float32 or complex64, at an index of 0 or more. Lanes past its end are 0."""
     if not (kind := _lanes_of(array)):
         return None
     count = kind.num_parts * LANES
@@ -195,8 +210,7 @@ def load(_typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         place, left, spare = _place(context, builder, signature, values, kind.num_parts)
         with builder.if_then(is_short := builder.icmp_signed("<", left, left.type(count)), likely=False):
-            builder.store(ir.VectorType(ir.FloatType(), count)(None), spare, align=4)
-            cgutils.raw_memcpy(builder, spare, place, left, 4)
+            _copy(builder, spare, place, left, fill_to=count)
         wide = builder.load(builder.select(is_short, spare, place), align=4)
         orders = (range(first, count, kind.num_parts) for first in range(kind.num_parts))
         return cgutils.pack_array(builder, [_shuffle(builder, wide, wide, order) for order in orders])
@@ -218,6 +232,6 @@ def store(_typing: Any, array: Any, index: Any, value: Any) -> Any:
         is_short = builder.icmp_signed("<", left, left.type(count))
         builder.store(_shuffle(builder, parts[0], parts[-1], order), builder.select(is_short, spare, place), align=4)
         with builder.if_then(is_short, likely=False):
-            cgutils.raw_memcpy(builder, place, spare, left, 4)
+            _copy(builder, place, spare, left)
 
     return types.none(array, index, value), generate

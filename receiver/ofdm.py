@@ -5,7 +5,7 @@ unitary, so noise has the same power on a subcarrier as on a sample.
 """
 
 import numpy as np
-import scipy.fft
+import scipy  # loads scipy.fft at its first use, which spares the duplex link a tenth of a second
 from numpy.typing import NDArray
 
 from captures.block import Samples

@@ -42,16 +42,19 @@ class Scorer:
     """
 
     def __init__(self, num_channels: int) -> None:
-        self._sums: dict[tuple[int, bool], NDArray[np.float64]] = defaultdict(lambda: np.zeros((num_channels, 3)))
+        self._sums: dict[tuple[int, bool], list[list[float]]] = defaultdict(
+            lambda: np.zeros((num_channels, 3)).tolist()
+        )
 
     def add(self, channels: Sequence[Tracked], frame: Frame | None, held_out: bool) -> None:
         if channels[0].num_seen:
             rank = 0 if frame is None else 1 if frame.ok is False else 2
-            self._sums[rank, held_out] += [(c.energy_before, c.energy_after, c.num_seen) for c in channels]
+            for sums, channel in zip(self._sums[rank, held_out], channels, strict=True):
+                sums[:] = sums[0] + channel.energy_before, sums[1] + channel.energy_after, sums[2] + channel.num_seen
 
     def result(self) -> Score | None:
         if not self._sums:
             return None
         best = max(self._sums)
-        before, after, count = self._sums[best].T
+        before, after, count = np.transpose(self._sums[best])
         return Score(before / count, after / count, int(count[0]), best[1])

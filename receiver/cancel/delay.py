@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.fft
 from numpy.typing import NDArray
 
 from captures.block import Samples
@@ -90,15 +89,15 @@ def _best_delay(
     read: Callable[[int, int], Samples], y: Samples, first_index: int, earliest: int, latest: int, around: int
 ) -> tuple[float, int]:
     """The most energy of `y` that one tap explains, and its delay, by overlap-save correlation."""
-    size = scipy.fft.next_fast_len(min(max(8 * y.size, 1 << 16), max(latest - earliest, 0) + y.size))
-    spectrum = scipy.fft.fft(y, size).conj()
+    size = 1 << (min(max(4 * y.size, 1 << 16), max(latest - earliest, 0) + y.size) - 1).bit_length()
+    spectrum = np.fft.fft(y, size, norm="ortho").conj() * size**0.5  # NumPy keeps single precision only when it scales
     peaks = [(0.0, around)]
     for last in range(latest, earliest - 1, y.size - 1 - size):
         count = min(size - y.size + 1, last - earliest + 1)
         x = read(first_index - last, first_index - last + count + y.size - 1)
         if not x.any():
             continue
-        match = scipy.fft.ifft(scipy.fft.fft(x, size) * spectrum, overwrite_x=True)[:, :count]
+        match = np.fft.ifft(np.fft.fft(x, size, norm="ortho") * spectrum, norm="ortho")[:, :count]
         energy = np.zeros((len(x), x.shape[1] + 1))
         np.cumsum(abs(x) ** 2, axis=1, dtype=np.float64, out=energy[:, 1:])
         energy = energy[:, y.size :] - energy[:, :count]
@@ -116,7 +115,7 @@ def _is_significant(explained: float, x: Samples, y: Samples, num_delays: int) -
         return False
     bins = min(128, max(y.size // 8, 1))
     x_power, y_power = (
-        (abs(scipy.fft.fft(s[..., : y.size // bins * bins].reshape(-1, bins)).astype(np.complex128)) ** 2).mean(axis=0)
+        (abs(np.fft.fft(s[..., : y.size // bins * bins].reshape(-1, bins)).astype(np.complex128)) ** 2).mean(axis=0)
         for s in (x, y)
     )
     chance = len(x) * (x_power @ y_power) / (x_power.sum() + 1e-300) / bins

@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
-from captures.compiled import kernel
-from receiver.lanes import LANES, clip, imag, joined, load, power, real, spread, sqrt, store
+from captures.compiled import inner_kernel, kernel
+from receiver.lanes import LANES, Lanes, clip, imag, joined, load, power, real, spread, sqrt, store
 
 Planes = NDArray[np.float32]
 
-_CACHE_SAMPLES = 1024  # input and output of one pass fit in the first-level cache together
 _CHORD = 0.3
 
 
@@ -34,32 +33,20 @@ def join(planes: Planes) -> Samples:
     return pairs.view(np.complex64)
 
 
-@kernel
+@inner_kernel
 def add_filtered(signal: Planes, first: int, taps: Samples, out: Planes, out_first: int, count: int) -> None:
     """out[out_first + n] += sum over k of taps[k] * signal[first + n + k], for n below `count`."""
-    whole = taps.size - taps.size % 4
-    for start in range(0, count, _CACHE_SAMPLES):
-        size = min(_CACHE_SAMPLES, count - start)
-        y_i, y_q = out[0, out_first + start :], out[1, out_first + start :]
-        for k in range(0, whole, 4):  # four taps for each load and store of the output
-            x_i, x_q = signal[0, first + start + k :], signal[1, first + start + k :]
-            a, b, c, d = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
-            for n in range(size):
-                i0, i1, i2, i3 = x_i[n], x_i[n + 1], x_i[n + 2], x_i[n + 3]
-                q0, q1, q2, q3 = x_q[n], x_q[n + 1], x_q[n + 2], x_q[n + 3]
-                y_i[n] += (a.real * i0 + b.real * i1 + c.real * i2 + d.real * i3) - (
-                    a.imag * q0 + b.imag * q1 + c.imag * q2 + d.imag * q3
-                )
-                y_q[n] += (a.real * q0 + b.real * q1 + c.real * q2 + d.real * q3) + (
-                    a.imag * i0 + b.imag * i1 + c.imag * i2 + d.imag * i3
-                )
-        for k in range(whole, taps.size):
-            x_i, x_q = signal[0, first + start + k :], signal[1, first + start + k :]
-            a = taps[k]
-            for n in range(size):
-                i0, q0 = x_i[n], x_q[n]
-                y_i[n] += a.real * i0 - a.imag * q0
-                y_q[n] += a.real * q0 + a.imag * i0
+    x_i, x_q = signal[0, first:], signal[1, first:]
+    y_i, y_q = out[0, out_first : out_first + count], out[1, out_first : out_first + count]
+    for n in range(0, count, 4 * LANES):  # four sums at a time keep the multipliers busy
+        a = b = c = d = spread(0j)
+        for k in range(taps.size):
+            a += _load(x_i, x_q, n + k) * taps[k]
+            b += _load(x_i, x_q, n + k + LANES) * taps[k]
+            c += _load(x_i, x_q, n + k + 2 * LANES) * taps[k]
+            d += _load(x_i, x_q, n + k + 3 * LANES) * taps[k]
+        for at, sums in ((n, a), (n + LANES, b), (n + 2 * LANES, c), (n + 3 * LANES, d)):
+            _store(y_i, y_q, at, _load(y_i, y_q, at) + sums)
 
 
 @kernel
@@ -89,14 +76,23 @@ def distort(signal: Planes, peak: float, curve: Samples) -> Planes:
     out = np.empty_like(signal)
     x_i, x_q, y_i, y_q = signal[0], signal[1], out[0], out[1]
     for n in range(0, x_i.size, 2 * LANES):  # two vectors at a time, for each step of Horner's rule awaits the last
-        m = min(n + LANES, x_i.size - 1)
-        a, b = joined(load(x_i, n), load(x_q, n)), joined(load(x_i, m), load(x_q, m))
+        a, b = _load(x_i, x_q, n), _load(x_i, x_q, n + LANES)
         reach_a, reach_b = sqrt(power(a)) * (2 / peak) - 1, sqrt(power(b)) * (2 / peak) - 1
         t_a, t_b = clip(reach_a, 1), clip(reach_b, 1)
         p_a = p_b = spread(0j)
         for k in range(curve.size - 1, -1, -1):
             p_a, p_b = p_a * t_a + curve[k], p_b * t_b + curve[k]
-        for at, y in ((n, a * (p_a + clip(reach_a - t_a, 1) * slope)), (m, b * (p_b + clip(reach_b - t_b, 1) * slope))):
-            store(y_i, at, real(y))
-            store(y_q, at, imag(y))
+        _store(y_i, y_q, n, a * (p_a + clip(reach_a - t_a, 1) * slope))
+        _store(y_i, y_q, n + LANES, b * (p_b + clip(reach_b - t_b, 1) * slope))
     return out
+
+
+@inner_kernel
+def _load(i: Planes, q: Planes, n: int) -> Lanes:
+    return joined(load(i, n), load(q, n))
+
+
+@inner_kernel
+def _store(i: Planes, q: Planes, n: int, value: Lanes) -> None:
+    store(i, n, real(value))
+    store(q, n, imag(value))

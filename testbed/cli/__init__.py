@@ -80,6 +80,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         _fail(str(error), 1)
     finally:
         log.removeHandler(to_stderr)
+        if arguments is None:
+            gc.freeze()  # The process is ending, and need not sort through all those objects first.
         signal.signal(signal.SIGTERM, previous_handler)
 
 
