@@ -31,10 +31,11 @@ MARGIN = 640
 _PERIODS_SUMMED = 6
 _EARLIEST, _LATEST = -96, 48  # where a packet may start, from the run of periods that proposed it
 _LONG_FIELD = preamble_tones(np.arange(SHORT_END, PREAMBLE_END)).sum(axis=1)
-_SHORT_TAIL, _LONG_BODY = np.arange(72, 152), np.arange(176, 312)  # clear of gain settling and of echoes
+_SHORT_HALVES, _LONG_BODY = (np.arange(8, 96), np.arange(72, 152)), np.arange(176, 312)
 _LONG_SYMBOLS = np.arange(PREAMBLE_END - 2 * FFT_SIZE, PREAMBLE_END)
 
 _LEAST_REPETITION = 0.35  # a clean field gives SNR / (1 + SNR), and noise about 0.1
+_SURE_REPETITION = 0.8  # a long field this clean vouches for a short one whose head is spoilt
 _LEAST_MATCH = 0.1  # the strongest path's share of the power; noise and data give 0.007 on average
 _LEAST_MATCH_RATIO = 0.25  # between the two long symbols
 _CLEARLY_LESS = 0.7
@@ -86,17 +87,18 @@ def _timed(samples: Matrix, places: Indices, cfo: Reals) -> tuple[Indices, Reals
 def _confirmed(samples: Matrix, starts: Indices, cfo: Reals) -> tuple[NDArray[np.bool_], Reals]:
     """Whether both fields repeat as they should, and the CFO as the long one refines it.
 
-    The second training of an 802.11n packet fails, for its long symbol comes once. So does a comb of tones, which goes
-    on repeating after 16 samples.
+    The second training of an 802.11n packet fails, for its short field is half as long and its long symbol comes once.
+    So does a comb of tones, which goes on repeating after 16 samples.
     """
-    short, long = (_derotated(samples, starts, cfo, times) for times in (_SHORT_TAIL, _LONG_BODY))
-    of_short, of_long = abs(_repetition(short, SHORT_PERIOD)), _repetition(long, FFT_SIZE)
+    head, tail = (abs(_repetition(_derotated(samples, starts, cfo, times), SHORT_PERIOD)) for times in _SHORT_HALVES)
+    long = _derotated(samples, starts, cfo, _LONG_BODY)
+    of_long = _repetition(long, FFT_SIZE)
     symbols = _derotated(samples, starts, cfo, _LONG_SYMBOLS).reshape(-1, 2, FFT_SIZE)
     matches = abs(symbols @ _LONG_FIELD[-FFT_SIZE:].conj()) ** 2 / (energy(symbols) + _TINY)
     confirmed = (
-        (np.minimum(of_short, abs(of_long)) > _LEAST_REPETITION)
+        (np.minimum(tail, abs(of_long)) > _LEAST_REPETITION)
+        & ((head > _LEAST_REPETITION) | (abs(of_long) > _SURE_REPETITION))
         & (matches.min(axis=1) > _LEAST_MATCH_RATIO * matches.max(axis=1))
-        & (abs(of_long) > _CLEARLY_LESS * of_short)
         & (abs(_repetition(long, SHORT_PERIOD)) < _CLEARLY_LESS * abs(of_long))
     )
     return confirmed, cfo + np.angle(of_long) / FFT_SIZE

@@ -44,6 +44,27 @@ def test_with_echoes_a_packet_is_timed_on_one_of_its_paths(rng):
     assert set(starts(samples) - truth) <= set(range(12))
 
 
+@pytest.mark.slow
+def test_with_echoes_the_second_training_of_802_11n_is_not_a_packet(rng):
+    samples, truth = air.traffic(rng, 2000, streams=1, spread=3)
+
+    assert len(starts(samples)) == truth.size
+
+
+@pytest.mark.parametrize("tone_rad", [0.05, 0.37, 2.0])
+def test_a_tone_6_db_down_hides_no_packet(rng, tone_rad):
+    samples, truth = air.traffic(rng, 20)
+
+    assert starts(samples + 0.5 * np.exp(1j * tone_rad * np.arange(samples.size))) == truth.tolist()
+
+
+def test_a_packet_is_found_though_the_head_of_its_short_field_is_lost(rng):
+    samples, truth = air.traffic(rng, 20)
+    samples[truth[:, None] + np.arange(80)] = 0
+
+    assert starts(samples) == truth.tolist()
+
+
 def test_a_weak_packet_is_found_straight_after_a_strong_one(rng):
     samples = np.concatenate([1000 * air.packet(rng), air.packet(rng), 1000 * air.packet(rng)])
 
