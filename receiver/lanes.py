@@ -70,10 +70,10 @@ class _Arithmetic:
     def __call__(self, name: str, first: Any, second: Any) -> Any:
         return getattr(self.builder, name)(first, second, flags=sorted(FAST_MATH))
 
-    def call(self, name: str, argument: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    def call(self, name: str, *arguments: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(arguments))
         function = cgutils.get_or_insert_function(self.builder.module, kind, f"llvm.{name}.v{LANES}f32")
-        return self.builder.call(function, [argument])
+        return self.builder.call(function, arguments)
 
     def add(self, name: str, a: _Parts, b: _Parts) -> _Parts:
         size, zero = max(len(a), len(b)), _VECTOR(None)
@@ -144,6 +144,17 @@ sqrt = _unary(lambda do, a: [do.call("sqrt", a[0])])
 @intrinsic
 def joined(_typing: Any, real: Any, imag: Any) -> Any:
     return _COMPLEX(real, imag), _emitter(lambda do, a, b: a + b)
+
+
+@intrinsic
+def add_product(_typing: Any, sums: Any, first: Any, second: Any) -> Any:
+    """sums + first * second, all complex. The operators may be reordered; this rounds alike wherever it stands."""
+
+    def emit(do: _Arithmetic, s: _Parts, a: _Parts, b: _Parts) -> _Parts:
+        real = do.call("fmuladd", a[1], do.builder.fneg(b[1]), do.call("fmuladd", a[0], b[0], s[0]))
+        return [real, do.call("fmuladd", a[1], b[0], do.call("fmuladd", a[0], b[1], s[1]))]
+
+    return _COMPLEX(sums, first, second), _emitter(emit)
 
 
 @intrinsic

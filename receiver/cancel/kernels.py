@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.compiled import inner_kernel, kernel
-from receiver.lanes import LANES, Lanes, clip, imag, joined, load, power, real, spread, sqrt, store
+from receiver.lanes import LANES, Lanes, add_product, clip, imag, joined, load, power, real, spread, sqrt, store
 
 Planes = NDArray[np.float32]
 
@@ -41,10 +41,10 @@ def add_filtered(signal: Planes, first: int, taps: Samples, out: Planes, out_fir
     for n in range(0, count, 4 * LANES):  # four sums at a time keep the multipliers busy
         a = b = c = d = spread(0j)
         for k in range(taps.size):
-            a += _load(x_i, x_q, n + k) * taps[k]
-            b += _load(x_i, x_q, n + k + LANES) * taps[k]
-            c += _load(x_i, x_q, n + k + 2 * LANES) * taps[k]
-            d += _load(x_i, x_q, n + k + 3 * LANES) * taps[k]
+            a = add_product(a, _load(x_i, x_q, n + k), taps[k])
+            b = add_product(b, _load(x_i, x_q, n + k + LANES), taps[k])
+            c = add_product(c, _load(x_i, x_q, n + k + 2 * LANES), taps[k])
+            d = add_product(d, _load(x_i, x_q, n + k + 3 * LANES), taps[k])
         for at, sums in ((n, a), (n + LANES, b), (n + 2 * LANES, c), (n + 3 * LANES, d)):
             _store(y_i, y_q, at, _load(y_i, y_q, at) + sums)
 

@@ -14,7 +14,7 @@ def everything(x, r, out, out_real):
         a, b = load(x, n), load(r, n)
         store(out, n, lanes.clip(lanes.floor(4 * a), 3) * lanes.conj(a) / (2 + b * b) - 1j + (b - a))
         store(out_real, n, lanes.sqrt(lanes.power(a)) + lanes.imag(lanes.joined(b, lanes.real(a)) * 2j))
-        sums += a * b
+        sums = lanes.add_product(sums, a, b * 1j)
     return lanes.total(sums)
 
 
@@ -30,6 +30,6 @@ def test_lanes_compute_as_numpy_does_and_stay_inside_their_rows(size):
     steps = np.floor(4 * x.view(np.float32)).clip(-3, 3).view(np.complex64)
     assert out[:size] == pytest.approx(steps * x.conj() / (2 + r * r) - 1j + r - x, abs=1e-5)
     assert out_real[:size] == pytest.approx(abs(x) + 2 * r, abs=1e-5)
-    assert total == pytest.approx(x @ r, abs=1e-4)
+    assert total == pytest.approx(1j * x @ r, abs=1e-4)
     assert (out[size:] == 7).all()
     assert (out_real[size:] == 7).all()
