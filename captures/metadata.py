@@ -68,8 +68,9 @@ class Metadata:
         self.least_samples = max(self.num_samples or 0, self.segments[-1].start, self._annotated_samples(document))
         self.start_time = _time(self._get(captures[0], "core:datetime", str, ""))
         self.notes: dict[str, Any] = self._get(fields, f"{NAMESPACE}:metadata", dict, {})
+        notes = (key for key in _NOTES if not version or key != "recorder")
+        self.notes |= {key: fields[f"core:{key}"] for key in notes if f"core:{key}" in fields}
         if not version:
-            self.notes |= {key: fields[f"core:{key}"] for key in _NOTES if f"core:{key}" in fields}
             self.notes |= {key: value for key, value in fields.items() if not key.startswith("core:")}
         require(_is_shallow(self.notes), f"{name}: its values are nested more than {_MAX_DEPTH} deep")
 

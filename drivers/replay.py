@@ -16,6 +16,8 @@ from captures.reference import PREFIX, reference_run
 from drivers.pacing import Pacer
 from drivers.radio import EndOfStreamError, Radio, RadioError, RadioInfo, RadioSettings, checked_transmit
 
+_MAX_DESCRIPTION = 2000
+
 
 @dataclass(frozen=True)
 class Settings(RadioSettings):
@@ -76,6 +78,8 @@ class ReplayRadio:
             "replay_path": path,
             "replay_samples": recording.num_samples,
         }
+        if description := recording.metadata.get("description"):
+            in_effect["description"] = str(description)[:_MAX_DESCRIPTION]
         channels = settings.tx_channels, recording.num_channels
         self.info = RadioInfo("replay", Path(path).name, rate_hz, *channels, settings.paced, in_effect)
 

@@ -24,6 +24,7 @@ class Score:
     after: NDArray[np.float64]
     num_samples: int
     held_out: bool
+    of_frames: bool
 
     @property
     def cancellation_db(self) -> float:
@@ -57,4 +58,4 @@ class Scorer:
             return None
         best = max(self._sums)
         before, after, count = np.transpose(self._sums[best])
-        return Score(before / count, after / count, int(count[0]), best[1])
+        return Score(before / count, after / count, int(count[0]), held_out=best[1], of_frames=best[0] > 0)

@@ -42,6 +42,7 @@ class Reception(Cancellation):
         frames_sent: The far end's frames that lie wholly inside the capture.
         frames_ok: Those that pass their check and, where what was sent is known, are right. Where there is neither a
             check nor that knowledge, every frame counts.
+        checked: Whether the frames have a check.
         bit_error_rate: In the frames found.
         throughput_bps: Payload bits of the good frames, over the time that the frames sent took.
         cfo_cycles: The median carrier offset in cycles a sample, which needs no sample rate.
@@ -55,6 +56,7 @@ class Reception(Cancellation):
     frames_sent: int | None
     frames_found: int
     frames_ok: int
+    checked: bool
     payload_bytes: int
     bit_error_rate: float | None
     throughput_bps: float | None
@@ -113,7 +115,7 @@ class Listener:
         self.scheme, self.node, self.sample_rate_hz, self.noise_dbfs = scheme, node, sample_rate_hz, noise_dbfs
         self.frames: list[FrameRecord] = []
         self.frames_ok = self.samples_skipped = 0
-        self.stream = GapLog()
+        self.stream, self._checked = GapLog(), True
         self._has_own, self._tally, self._deliver, self._observers = own is not None, tally, deliver, observers
         self._offsets: list[float] = []
         self._correction = IqStream(correction or IqFilter())
@@ -145,6 +147,9 @@ class Listener:
         cancellation = vars(cancellation_of(self.pipeline))
         if not self._has_own:
             cancellation |= {"cancellation_db": None, "channel_cancellation_db": [], "si_dbfs": None}
+            score = self.pipeline.scorer.result()
+            if self.frames and not (score and score.of_frames):  # The scheme does not rebuild what it decodes.
+                cancellation |= {"residual_dbfs": None, "samples_scored": 0}
         good = [frame for frame in self.frames if frame.ok]
         num_bytes = sum(frame.num_bytes for frame in good)
         rate_hz, tally, residual_dbfs = self.sample_rate_hz, self._tally, cancellation["residual_dbfs"]
@@ -160,6 +165,7 @@ class Listener:
             frames_sent=None if sent is None else len(sent),
             frames_found=len(self.frames),
             frames_ok=len(good),
+            checked=self._checked,
             payload_bytes=num_bytes,
             bit_error_rate=tally.num_wrong_bits / tally.num_bits if tally and tally.num_bits else None,
             throughput_bps=8 * num_bytes * rate_hz / (airtime or self.stream.end_index or 1) if rate_hz else None,
@@ -187,7 +193,7 @@ class Listener:
         ok = self._tally.add(frame) if self._tally else frame.ok is not False
         if self._deliver and frame.ok is not False:
             self._deliver(frame.payload)
-        cfo_hz = None
+        self._checked, cfo_hz = frame.ok is not None, None
         if frame.cfo is not None:
             self._offsets.append(frame.cfo)
             cfo_hz = frame.cfo * self.sample_rate_hz if self.sample_rate_hz else None

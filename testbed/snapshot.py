@@ -27,12 +27,8 @@ class Snapshot:
         symbols: Equalised data symbols; empty if the span held no frame.
     """
 
-    first_index: int
     spectra: dict[str, NDArray[np.float64]]
     symbols: Samples
-
-    def power(self, stage: str) -> float:
-        return float(self.spectra[stage].sum())
 
 
 def take_snapshot(span: Span, cancellers: Sequence[Canceller]) -> Snapshot | None:
@@ -50,7 +46,7 @@ def take_snapshot(span: Span, cancellers: Sequence[Canceller]) -> Snapshot | Non
         si = residual + gain * canceller.predict(span.first_index, count)
         signals[:, channel] = span.received[channel, :count], si, after_linear, after_image, residual
     symbols = span.frame.symbols if span.frame else np.zeros(0, np.complex64)
-    return Snapshot(span.first_index, dict(zip(STAGES, mean_spectrum(signals), strict=True)), symbols)
+    return Snapshot(dict(zip(STAGES, mean_spectrum(signals), strict=True)), symbols)
 
 
 def mean_spectrum(samples: Samples) -> NDArray[np.float64]:

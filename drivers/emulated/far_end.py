@@ -26,6 +26,7 @@ class FarEnd:
         self._reception = Reception([ideal, ideal], 0)
         self._pieces, self._sent = pieces, Transmission(settings.tx_channels)
         self._chunk, self._rendered = -1, np.zeros((0, 0), np.complex64)
+        self._render(0)  # This compiles the kernels, before a radio that cannot wait is started.
 
     def added_to(self, block: Block) -> Block:
         """Blocks must come in order. They may have gaps between them."""

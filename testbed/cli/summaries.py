@@ -30,7 +30,9 @@ def cancellation_rows(result: "Cancellation") -> Rows:
 
 def reception_rows(result: "Reception") -> Rows:
     total = f"{result.frames_found} found" if result.frames_sent is None else f"{result.frames_sent} sent"
-    yield "Frames", f"{result.frames_ok} good of {total}, {result.payload_bytes} bytes"
+    unchecked = result.frames_sent is None and result.frames and not result.checked
+    good = f"{total}, with no check" if unchecked else f"{result.frames_ok} good of {total}"
+    yield "Frames", f"{good}, {result.payload_bytes} bytes"
     yield "Bit error rate", f"{result.bit_error_rate:.2g}" if result.bit_error_rate else None
     yield "EVM", figure(result.evm_db, "dB")
     yield "Carrier offset", figure(result.cfo_hz, "Hz", 0) or figure(result.cfo_cycles, "cycles a sample", 6)
@@ -42,7 +44,7 @@ def reception_rows(result: "Reception") -> Rows:
     yield "Samples skipped", result.samples_skipped or None
     for key, value in result.details.items():
         for number, item in enumerate(value if isinstance(value, list | tuple) else [value]):
-            yield "" if number else key.replace("_", " ").capitalize(), _text(item)
+            yield "" if number else key, _text(item)
 
 
 def _text(value: object) -> str:

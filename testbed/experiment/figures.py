@@ -37,17 +37,18 @@ def stages(side: Side) -> dict[str, str]:
 
 def budget(side: Side) -> list[tuple[str, float]]:
     """The level in dBFS at each stage, from the self-interference down to the noise."""
-    spectra = side.survey.spectra()
-    levels = [
-        (label, to_db(spectra[stage].sum())) for stage, label in stages(side).items() if spectra and stage != "received"
-    ]
-    return levels + ([("Noise floor", side.noise.level_dbfs)] if side.noise else [])
+    assert side.reception
+    levels: dict[str, float | None] = {stage: to_db(bins.sum()) for stage, bins in side.survey.spectra().items()}
+    levels |= {"received": None, "si": side.reception.si_dbfs, "residual": side.reception.residual_dbfs}
+    rows = [(label, levels.get(stage)) for stage, label in stages(side).items()]
+    return [(label, level) for label, level in [*rows, ("Noise floor", side.reception.noise_dbfs)] if level is not None]
 
 
 def draw_spectra(axes: Axes, side: Side, rate_hz: float) -> None:
     frequencies, spectra = np.fft.fftshift(np.fft.fftfreq(NUM_BINS)) * rate_hz, side.survey.spectra()
-    for stage, label in stages(side).items() if spectra else ():
-        axes.plot(frequencies, decibels(spectra[stage]), color=_COLOURS[stage], label=label)
+    for stage, label in stages(side).items():
+        if stage in spectra:
+            axes.plot(frequencies, decibels(spectra[stage]), color=_COLOURS[stage], label=label)
     if side.noise and side.noise.spectrum is not None:
         axes.plot(frequencies, decibels(side.noise.spectrum), color="black", linewidth=0.8, label="Noise floor")
     label_frequency(axes, rate_hz)
@@ -56,7 +57,9 @@ def draw_spectra(axes: Axes, side: Side, rate_hz: float) -> None:
         ylabel=f"dBFS in each of {NUM_BINS} bins", title="Spectrum at each stage", xlim=(-rate_hz / 2, rate_hz / 2)
     )
     if axes.lines:
-        axes.legend(loc="center", bbox_to_anchor=(0.5, 0.62), ncols=2, fontsize=8)
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.17 * (high - low))
+        axes.legend(loc="upper center", ncols=3, fontsize=7.5, columnspacing=1, handlelength=1.2)
 
 
 def draw_constellation(axes: Axes, side: Side) -> None:

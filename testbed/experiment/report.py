@@ -12,10 +12,15 @@ from testbed.experiment.result import RunResult
 from testbed.plots import data_uri, new_figure
 from testbed.settings import Values
 
+
+def _figure(value: float | None, unit: str = "", spec: str = ".1f") -> str:
+    return "n/a" if value is None else f"{value:{spec}} {unit}".strip().replace("-", "−")
+
+
 _PAGES = jinja2.Environment(
     loader=jinja2.PackageLoader("testbed.experiment", "."), autoescape=True, undefined=jinja2.StrictUndefined
 )
-_PAGES.filters["figure"] = lambda value, unit="", spec=".1f": "–" if value is None else f"{value:{spec}} {unit}".strip()  # noqa: RUF001
+_PAGES.filters["figure"] = _figure
 
 
 def render_report(result: RunResult, sides: Sequence[Side], settings: Values) -> str:
