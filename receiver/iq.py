@@ -11,8 +11,6 @@ from captures.block import Block, Samples
 from captures.recording import Recording
 from receiver.cancel import kernels
 
-_LANES = 64  # The kernel is given whole vectors only, for its scalar tail may round differently.
-
 
 @dataclass(frozen=True, eq=False)
 class Imbalance:
@@ -37,14 +35,13 @@ class Imbalance:
                 Beyond them the signal is taken to be silent.
         """
         count = samples.size - before - after
-        whole = -(-count // _LANES) * _LANES
-        padded = np.zeros(whole + 2 * self.reach, np.complex64)
+        padded = np.zeros(count + 2 * self.reach, np.complex64)
         np.subtract(samples, np.complex64(self.dc), out=padded[self.reach - before :][: samples.size])
         planes = kernels.split(padded)
-        out = planes[:, self.reach : self.reach + whole].copy()
+        out = planes[:, self.reach : self.reach + count].copy()
         planes[1] *= -1
-        kernels.add_filtered(planes, 0, -self.image_taps[::-1].astype(np.complex64), out, 0, whole)
-        return kernels.join(out)[:count]
+        kernels.add_filtered(planes, 0, -self.image_taps[::-1].astype(np.complex64), out, 0, count)
+        return kernels.join(out)
 
     def ahead_of_transmitter(self) -> "Imbalance":
         """The filter for samples that have yet to meet this imbalance: its DC allows for the offset's own image."""
