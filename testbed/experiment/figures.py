@@ -82,12 +82,14 @@ def draw_frames(axes: Axes, reception: Reception, rate_hz: float) -> None:
             start / rate_hz, (gap.end + lost) / rate_hz, color="#999999", alpha=0.4, label=None if number else "gap"
         )
     low, high = axes.get_ylim()
+    axes.set_xlim(0, (reception.num_samples + lost) / rate_hz)
     axes.set(xlabel="Time (s)", ylabel="EVM (dB)", title="Each frame", ylim=(low - 1, high + 1))
     axes.legend(loc="upper right", ncols=3, fontsize=8)
 
 
 def draw_si_channel(axes: Axes, side: Side) -> None:
     assert side.listener
+    axes.set_visible(bool(side.reception and side.reception.model))
     for channel, canceller in enumerate(side.listener.pipeline.cancellers):
         delays, gains = si_response(canceller)
         axes.plot(delays[gains > 0], decibels(gains[gains > 0]), marker="o", markersize=2.5, label=f"RX {channel}")
