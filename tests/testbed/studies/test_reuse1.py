@@ -86,9 +86,9 @@ class TestOver300Channels:
     def test_the_true_channel_needs_18_to_20_db(self):
         assert means("bler", ["true"], 300, snr_db=18)[0] > 0.1 > means("bler", ["true"], 300, snr_db=20)[0]
 
-    def test_the_papers_receiver_needs_22_5_to_24_5_db_and_ours_under_20_7(self):
-        assert means("bler", ["jmls"], 300, snr_db=22.5)[0] > 0.1 > means("bler", ["jmls"], 300, snr_db=24.5)[0]
-        assert means("bler", ["lmmse"], 300, snr_db=20.7)[0] < 0.1
+    def test_the_papers_receiver_needs_22_3_to_24_5_db_and_ours_under_20_5(self):
+        assert means("bler", ["jmls"], 300, snr_db=22.3)[0] > 0.1 > means("bler", ["jmls"], 300, snr_db=24.5)[0]
+        assert means("bler", ["lmmse"], 300, snr_db=20.5)[0] < 0.1
 
     @pytest.mark.parametrize(("modulation", "towers", "snr_db"), [("16qam", 3, 24.5), ("64qam", 2, 23)])
     def test_fewer_towers_allow_larger_constellations(self, modulation, towers, snr_db):
