@@ -19,7 +19,7 @@ from testbed.listener import Listener
 from testbed.monitor.board import Board
 from testbed.monitor.link import LinkFeed
 from testbed.monitor.server import serve
-from testbed.receive import ReceiveJob
+from testbed.jobs.receive import ReceiveJob
 from testbed.schemes import build_scheme
 from testbed.traffic import Traffic
 

@@ -14,7 +14,7 @@ from receiver.contract import Frame, Node, Scheme, other
 from receiver.iq import IqFilter, IqStream
 from receiver.pipeline import Pipeline, Span
 from receiver.score import to_db
-from testbed.cancel import Cancellation, cancellation_of
+from testbed.jobs.cancel import Cancellation, cancellation_of
 from testbed.traffic import Tally
 
 Observer = Callable[["Listener", Span], None]

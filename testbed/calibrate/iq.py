@@ -23,7 +23,7 @@ from testbed.calibrate.bench import Bench, open_bench, settled_capture, tracking
 from testbed.calibrate.iq_notes import blind_notes, known_notes
 from testbed.inputs import Input, common_rate_hz, open_input
 from testbed.profiles import CORRECTED_KEY, Correction, check_profile_output, conditions_of, save_profile
-from testbed.record import capture, frequency_hz
+from testbed.jobs.record import capture, frequency_hz
 from testbed.settings import Values
 
 _PROBE_SAMPLES = 1 << 16

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from testbed.cli.output import figure
 
 if TYPE_CHECKING:
-    from testbed.cancel import Cancellation
+    from testbed.jobs.cancel import Cancellation
     from testbed.listener import Reception
 
 Rows = Iterator[tuple[str, object]]

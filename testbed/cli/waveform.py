@@ -28,7 +28,7 @@ def command(
 ) -> None:
     """Write the samples that a node sends."""
     from testbed.settings import load
-    from testbed.waveform import waveform
+    from testbed.jobs.waveform import waveform
 
     result = waveform(
         payload,

@@ -15,7 +15,7 @@ from drivers.emulated.far_end import FarEnd
 from drivers.emulated.settings import Settings as EmulatedSettings
 from receiver.cancel.transmission import StreamedTransmission
 from receiver.contract import Node, other
-from testbed.cancel import warn_if_not_found
+from testbed.jobs.cancel import warn_if_not_found
 from testbed.experiment.bench import Bench, End
 from testbed.experiment.folder import RunFolder, Stream, looped_pieces
 from testbed.experiment.noise import NoiseFloor, measure_noise
@@ -24,7 +24,7 @@ from testbed.experiment.streams import Station, run_stations, shared
 from testbed.experiment.survey import Survey
 from testbed.listener import Listener, Observer, Reception
 from testbed.profiles import conditions_of
-from testbed.record import radio_metadata
+from testbed.jobs.record import radio_metadata
 from testbed.settings import build
 from testbed.traffic import Tally, Traffic
 

@@ -11,7 +11,7 @@ from drivers.emulated.settings import Settings
 from testbed.monitor.board import Board
 from testbed.monitor.link import LinkFeed
 from testbed.monitor.tuning import TuningFeed
-from testbed.receive import ReceiveJob
+from testbed.jobs.receive import ReceiveJob
 from testbed.schemes import build_scheme
 from testbed.traffic import Traffic
 from tests.testbed.monitor.streams import everything, points_of, reading

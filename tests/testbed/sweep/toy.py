@@ -8,7 +8,7 @@ from scipy.special import erfc
 
 from captures.errors import require
 from testbed.studies.contract import Figure, Metric, Study
-from tests.testbed.jobs import die_once
+from tests.testbed.worker_jobs import die_once
 
 
 @dataclass(frozen=True)

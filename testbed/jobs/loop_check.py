@@ -14,7 +14,7 @@ from drivers.radio import Radio, RadioError, RadioInfo
 from receiver.cancel.delay import find_alignment
 from receiver.cancel.transmission import RecordedTransmission
 from testbed.radios import open_radios
-from testbed.record import capture, frequency_hz
+from testbed.jobs.record import capture, frequency_hz
 from testbed.settings import Values
 
 PERIOD_SAMPLES = 1 << 14

@@ -16,7 +16,7 @@ from receiver.cancel.canceller import CancellerSettings
 from receiver.cancel.custom import FitFunction
 from receiver.cancel.transmission import RecordedTransmission, StreamedTransmission, Transmission
 from receiver.contract import Node, Scheme
-from testbed.cancel import warn_if_not_found
+from testbed.jobs.cancel import warn_if_not_found
 from testbed.experiment.folder import PROFILE, RunFolder, looped_pieces
 from testbed.experiment.noise import measure_noise
 from testbed.folders import Table, list_captures, tabulate

@@ -70,7 +70,7 @@ def inspect(
         check_full_scale(full_scale)
         levels = _levels(recording, full_scale)
     if figures:
-        from testbed.inspection_figures import draw
+        from testbed.jobs.inspection_figures import draw
 
         draw(recording, full_scale, **figures)
     rate_hz = recording.sample_rate_hz

@@ -16,7 +16,7 @@ from drivers.findings import Finding
 from testbed.settings import Values, reject_unknown
 
 if TYPE_CHECKING:
-    from testbed.loop_check import LoopFigures
+    from testbed.jobs.loop_check import LoopFigures
 
 _PACKAGE = "fd-testbed"
 _MODULE_NAMES = {"pyzmq": "zmq"}
@@ -48,7 +48,7 @@ def doctor(radio: str | None = None, *, settings: Values | None = None) -> Diagn
     if radio is None:
         require(not settings, "settings are for a radio to check; name one with --radio")
     elif _passed(findings):
-        from testbed.loop_check import check_radio
+        from testbed.jobs.loop_check import check_radio
         from testbed.radios import radio_classes
 
         reject_unknown(settings or {}, *radio_classes(radio))

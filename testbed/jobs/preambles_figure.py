@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from testbed.plots import PALETTE, label_frequency, new_figure
-from testbed.preambles import Preambles
+from testbed.jobs.preambles import Preambles
 
 
 def draw(result: Preambles) -> Figure:
