@@ -15,11 +15,11 @@ from captures.recording import Recording
 from drivers.emulated.model import simulate
 from drivers.emulated.settings import Settings
 from receiver.pipeline import Span
+from testbed.jobs.receive import ReceiveJob
 from testbed.listener import Listener
 from testbed.monitor.board import Board
 from testbed.monitor.link import LinkFeed
 from testbed.monitor.server import serve
-from testbed.jobs.receive import ReceiveJob
 from testbed.schemes import build_scheme
 from testbed.traffic import Traffic
 

@@ -24,5 +24,5 @@ if __name__ == "__main__":
     print(f"recorded: {recorded.frames_ok} frames")
 
     study = testbed.link_study(canceller=fit_polynomial)
-    for row in testbed.sweep(study, {"snr_db": [14], "frames": 8}, figures=["snr"], trials=1).rows:
+    for row in testbed.run_sweep(study, {"snr_db": [14], "frames": 8}, figures=["snr"], trials=1).rows:
         print(f"{row['method']}: frame error rate {row['fer']:.2f}")

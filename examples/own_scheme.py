@@ -52,5 +52,5 @@ if __name__ == "__main__":
     print(f"recorded: {testbed.receive(live.folder, scheme=Dbpsk()).frames_ok} frames")
 
     study = testbed.link_study(scheme=Dbpsk())
-    for row in testbed.sweep(study, {"snr_db": [10], "frames": 8}, figures=["snr"], trials=1).rows:
+    for row in testbed.run_sweep(study, {"snr_db": [10], "frames": 8}, figures=["snr"], trials=1).rows:
         print(f"{row['method']}: frame error rate {row['fer']:.2f}")

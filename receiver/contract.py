@@ -1,7 +1,10 @@
 """What a scheme offers, and what passes between its receiver and the pipeline."""
 
+import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -10,6 +13,7 @@ from numpy.typing import NDArray
 from captures.block import Samples
 
 Node = Literal["a", "b"]
+NODES: tuple[Node, Node] = ("a", "b")
 
 TX_RMS = 0.2
 """The level of every transmit channel. It leaves 14 dB for the peaks of OFDM."""
@@ -36,11 +40,11 @@ class Frame:
     start: int
     end: int
     payload: bytes = field(repr=False)
-    ok: bool | None
-    sequence: int | None
-    cfo: float | None
-    evm_db: float
-    symbols: Samples = field(repr=False)
+    ok: bool | None = None
+    sequence: int | None = None
+    cfo: float | None = None
+    evm_db: float = math.nan
+    symbols: Samples = field(default_factory=lambda: np.zeros(0, np.complex64), repr=False)
     details: Mapping[str, Any] = field(default_factory=dict)
 
 
@@ -96,27 +100,33 @@ class Receiver(Protocol):
         """Consume a frame, or a stretch with none. How windows grow does not depend on the stream's blocks."""
 
 
-class Scheme(Protocol):
-    """A frame format and its receiver, built from the scheme's `Settings`.
+class Scheme(ABC):
+    """A frame format and its receiver. A subclass sets `name`, `payload_bytes` and `frame_samples` at least.
 
     Attributes:
         full_duplex: Whether both nodes send at once. If not, one node sends and the other only listens.
+        needs_own: Whether the receiver works only while its node is sending.
         rx_channels: The fewest receive channels that the receiver works with.
         payload_bytes: The most that a frame carries.
         frame_samples: The length of a full frame.
         emulated_settings: Defaults under which the emulated radio meets the scheme's assumptions.
+        default_seconds: How long a run is unless it is told; less for a receiver that is slower than the radio.
     """
 
     name: str
-    full_duplex: bool
-    tx_channels: int
-    rx_channels: int
     payload_bytes: int
     frame_samples: int
-    emulated_settings: Mapping[str, Any]
+    full_duplex: bool = True
+    needs_own: bool = False
+    tx_channels: int = 1
+    rx_channels: int = 1
+    emulated_settings: Mapping[str, Any] = MappingProxyType({})
+    default_seconds: float = 1.0
 
+    @abstractmethod
     def modulate(self, payload: bytes, sequence: int, sender: Node) -> Samples:
         """One frame at `TX_RMS`, shape (tx_channels, num_samples). Frames are sent back to back."""
 
+    @abstractmethod
     def receiver(self, sender: Node, num_channels: int) -> Receiver:
         """A new receiver for the frames of `sender`."""

@@ -9,7 +9,9 @@ Matrix = NDArray[np.complex128]
 RIDGE = 1e-9
 
 
-def solve_normal(gram: Matrix, right: Matrix, ridge: float | NDArray[np.float64] = RIDGE) -> Matrix:
+def solve_normal(
+    gram: NDArray[np.inexact], right: NDArray[np.inexact], ridge: float | NDArray[np.float64] = RIDGE
+) -> Matrix:
     """Solve gram @ x = right, with `ridge` times each column's own energy added to the diagonal."""
     loaded = np.array(gram, np.complex128, order="F")
     energies = gram.diagonal().real

@@ -1,1 +1,87 @@
-"""A hardware-in-the-loop testbed for in-band full-duplex OFDM."""
+"""A hardware-in-the-loop testbed for in-band full-duplex OFDM.
+
+These names are the public interface, and later releases keep them. Each is imported at its first use, so that the
+command line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from captures.errors import InputError as InputError
+    from captures.errors import InputWarning as InputWarning
+    from captures.formats import open_recording as open_recording
+    from drivers.radio import RadioError as RadioError
+    from receiver.contract import Frame as Frame
+    from receiver.contract import Scheme as Scheme
+    from receiver.contract import Step as Step
+    from receiver.contract import Wanted as Wanted
+    from receiver.contract import Window as Window
+    from testbed.calibrate.gains import sweep_tx_gain as sweep_tx_gain
+    from testbed.calibrate.iq import calibrate_iq as calibrate_iq
+    from testbed.calibrate.iq import calibrate_radio_iq as calibrate_radio_iq
+    from testbed.calibrate.si import calibrate_radio_si as calibrate_radio_si
+    from testbed.calibrate.si import calibrate_si as calibrate_si
+    from testbed.calibrate.watch import watch_si as watch_si
+    from testbed.experiment.run import run as run
+    from testbed.jobs.cancel import cancel as cancel
+    from testbed.jobs.conversion import convert as convert
+    from testbed.jobs.doctor import doctor as doctor
+    from testbed.jobs.inspection import inspect as inspect
+    from testbed.jobs.preambles import preambles as preambles
+    from testbed.jobs.receive import receive as receive
+    from testbed.jobs.record import record as record
+    from testbed.jobs.serve import serve as serve
+    from testbed.jobs.waveform import waveform as waveform
+    from testbed.studies.contract import Figure as Figure
+    from testbed.studies.contract import Metric as Metric
+    from testbed.studies.contract import Study as Study
+    from testbed.studies.duplex import link_study as link_study
+    from testbed.sweep.engine import run_sweep as run_sweep
+    from testbed.sweep.folder import load_sweep as load_sweep
+
+_MODULES = {
+    "InputError": "captures.errors",
+    "InputWarning": "captures.errors",
+    "open_recording": "captures.formats",
+    "RadioError": "drivers.radio",
+    "Frame": "receiver.contract",
+    "Scheme": "receiver.contract",
+    "Step": "receiver.contract",
+    "Wanted": "receiver.contract",
+    "Window": "receiver.contract",
+    "sweep_tx_gain": "testbed.calibrate.gains",
+    "calibrate_iq": "testbed.calibrate.iq",
+    "calibrate_radio_iq": "testbed.calibrate.iq",
+    "calibrate_radio_si": "testbed.calibrate.si",
+    "calibrate_si": "testbed.calibrate.si",
+    "watch_si": "testbed.calibrate.watch",
+    "run": "testbed.experiment.run",
+    "cancel": "testbed.jobs.cancel",
+    "convert": "testbed.jobs.conversion",
+    "doctor": "testbed.jobs.doctor",
+    "inspect": "testbed.jobs.inspection",
+    "preambles": "testbed.jobs.preambles",
+    "receive": "testbed.jobs.receive",
+    "record": "testbed.jobs.record",
+    "serve": "testbed.jobs.serve",
+    "waveform": "testbed.jobs.waveform",
+    "Figure": "testbed.studies.contract",
+    "Metric": "testbed.studies.contract",
+    "Study": "testbed.studies.contract",
+    "link_study": "testbed.studies.duplex",
+    "run_sweep": "testbed.sweep.engine",
+    "load_sweep": "testbed.sweep.folder",
+}
+
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

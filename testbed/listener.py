@@ -1,5 +1,6 @@
 """A node's receiving side, the same live and on files: the pipeline, and the counts that make its result."""
 
+import math
 import statistics
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -156,7 +157,7 @@ class Listener:
         sent = tally.frames_inside(self.stream.end_index, cancellation["delay_samples"] or 0) if tally else None
         airtime = tally.traffic.start(sent.stop) - tally.traffic.start(sent.start) if tally and sent else None
         cfo = statistics.median(self._offsets) if self._offsets else None
-        errors = [10 ** (frame.evm_db / 10) for frame in self.frames]
+        errors = [10 ** (frame.evm_db / 10) for frame in self.frames if not math.isnan(frame.evm_db)]
         has_levels = residual_dbfs is not None and self.noise_dbfs is not None
         return Reception(
             **cancellation,
@@ -179,7 +180,7 @@ class Listener:
             samples_lost=self.stream.samples_lost,
             samples_skipped=self.samples_skipped,
             gaps=self.stream.gaps,
-            details=(good or self.frames)[-1].details or {} if self.frames else {},
+            details=_with_hertz((good or self.frames)[-1].details or {}, rate_hz) if self.frames else {},
             frames=self.frames,
         )
 
@@ -202,3 +203,13 @@ class Listener:
             frame.start, ok, frame.sequence, len(frame.payload), cfo_hz, frame.evm_db, frame.details or None
         )
         self.frames.append(record)
+
+
+def _with_hertz(details: Any, sample_rate_hz: float | None) -> Any:
+    """A scheme does not know the sample rate, so each `cfo_cycles` in its details gets its `cfo_hz` here."""
+    if isinstance(details, list):
+        return [_with_hertz(item, sample_rate_hz) for item in details]
+    if not (isinstance(details, Mapping) and sample_rate_hz):
+        return details
+    hertz = {"cfo_hz": details["cfo_cycles"] * sample_rate_hz} if "cfo_cycles" in details else {}
+    return {key: _with_hertz(value, sample_rate_hz) for key, value in details.items()} | hertz

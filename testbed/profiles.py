@@ -62,6 +62,12 @@ def load_correction(path: str | Path | None, target: Recording | RadioInfo) -> C
     return replace(Correction.of(entry), metadata={CORRECTED_KEY: Path(path).name})
 
 
+def tracking_of(path: str | Path | None) -> dict[str, bool]:
+    """How the chip's own correction was set for a profile's newest entry, which holds only if it is set so again."""
+    conditions = vars(read_profile(path)[-1].conditions) if path else {}
+    return {key: conditions[key] for key in TRACKING_KEYS if conditions.get(key) is not None}
+
+
 def conditions_of(source: Recording | RadioInfo) -> Conditions:
     """The conditions under which a radio receives, or a recording was received, as far as they are known."""
     if isinstance(source, Recording):

@@ -12,7 +12,7 @@ from receiver.cancel.drift import TINY_POWER, Weights
 from receiver.cancel.kernels import Planes
 from receiver.cancel.model import Branch, Model, Prefilter, Signals
 from receiver.cancel.normal import NormalEquations
-from receiver.linear import Matrix, least_squares, solve_normal
+from receiver.linear import least_squares, solve_normal
 
 PLAIN_FRONT = Prefilter(np.array([0, 0, 0, 1, 0, 0], np.complex64), behind=3)
 """Nothing ahead of the amplifier, with room for a short filter."""
@@ -30,7 +30,7 @@ def propose_curve(
     if not peak:
         return 0.0, []
 
-    def branches(curve: Matrix) -> list[Branch]:
+    def branches(curve: NDArray[np.inexact]) -> list[Branch]:
         return [replace(b, term=replace(b.term, curve=curve.astype(np.complex64), peak=peak)) for b in shapes]
 
     curves = _uncorrelated_curves(x, peak)
@@ -89,7 +89,7 @@ def propose_front(
     return float(step @ matches / (target @ target + TINY_POWER)), moved(step)
 
 
-def _uncorrelated_curves(x: Planes, peak: float) -> Matrix:
+def _uncorrelated_curves(x: Planes, peak: float) -> NDArray[np.float64]:
     """Polynomials p of rising order, one a row, whose terms x * p are orthogonal to x and to each other."""
     power = (x * x).sum(axis=0, dtype=np.float64)
     mass, edges = np.histogram(2 * np.sqrt(power) / peak - 1, 256, (-1, 1 + 1e-6), weights=power)

@@ -8,18 +8,17 @@ import numpy as np
 
 from captures.block import Samples
 from captures.errors import require
-from receiver.contract import TX_RMS, Node, Receiver
+from receiver.contract import TX_RMS, Node, Receiver, Scheme
 from receiver.semiblind.layout import MAX_ANTENNAS, QPSK, Layout, check_rounds
 from receiver.semiblind.stages import Round
 from receiver.semiblind.stream import StreamReceiver
 
 
-class SemiBlindScheme:
+class SemiBlindScheme(Scheme):
     """The frame is the paper's, with no header and no check. A short payload is filled up with zeros."""
 
-    full_duplex = True
     needs_own = True
-    tx_channels = 1
+    default_seconds = 0.05
 
     def __init__(self, name: str, layout: Layout, next_round: Round, rounds: int, paper_antennas: int) -> None:
         check_rounds(rounds)

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from captures.block import Samples
-from captures.errors import InputWarning, require
+from captures.errors import InputWarning
 from receiver.contract import Frame, Step, Wanted, Window
 from receiver.linear import Matrix
 from receiver.score import to_db
@@ -28,12 +28,12 @@ class StreamReceiver:
         self._name, self._layout, self._next_round, self._rounds = name, layout, next_round, rounds
         self._descramble = descramble
         self._next_start: int | None = None
-        self._heard_own = False
         self._warned: set[str] = set()
 
     def step(self, window: Window) -> Step:
         layout, available = self._layout, window.received.shape[1]
-        own = self._own_samples(window)
+        aligned = window.own()
+        own = np.zeros_like(window.received[0]) if aligned is None else aligned[0]
         start = self._frame_start(window, own)
         if start is None:
             return Step(available if window.final else max(available - layout.symbol_samples - layout.guard, 0))
@@ -64,17 +64,6 @@ class StreamReceiver:
         if not decoded:
             return Step(end)
         return Step(end, self._frame(decoded, window.first_index + start), _wanted(decoded, start))
-
-    def _own_samples(self, window: Window) -> Samples:
-        own = window.own()
-        self._heard_own |= own is not None
-        had_time = window.final and window.first_index + window.received.shape[1] >= self._layout.frame_samples
-        require(
-            self._heard_own or not had_time,
-            f"{self._name} finds its frames from the node's own transmission, and there is none in the received "
-            "samples; give what this node sent with --tx, or use the duplex scheme",
-        )
-        return np.zeros_like(window.received[0]) if own is None else own[0]
 
     def _frame_start(self, window: Window, own: Samples) -> int | None:
         """Where the next frame begins: at the own pilot or, while the node is silent, right after the last frame."""

@@ -15,8 +15,8 @@ from drivers.client import is_remote
 from drivers.link.launch import launch
 from drivers.radio import Radio, RadioInfo
 from drivers.registry import DRIVERS, settings_class
-from testbed.radios import open_radios, radio_classes
 from testbed.jobs.record import capture
+from testbed.radios import open_radios, radio_classes
 from testbed.settings import Values, reject_unknown, typed
 
 _SETTLING_S = 0.02

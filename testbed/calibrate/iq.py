@@ -22,8 +22,8 @@ from receiver.iq import Imbalance
 from testbed.calibrate.bench import Bench, open_bench, settled_capture, tracking_off
 from testbed.calibrate.iq_notes import blind_notes, known_notes
 from testbed.inputs import Input, common_rate_hz, open_input
-from testbed.profiles import CORRECTED_KEY, Correction, check_profile_output, conditions_of, save_profile
 from testbed.jobs.record import capture, frequency_hz
+from testbed.profiles import CORRECTED_KEY, Correction, check_profile_output, conditions_of, save_profile
 from testbed.settings import Values
 
 _PROBE_SAMPLES = 1 << 16

@@ -68,8 +68,8 @@ def command(
         recordings = [listen(radio, _LISTEN_S if seconds is None else seconds, load(None, assignments))]
     result = preambles(*recordings, method=method, profile=profile, out=out, add=force)
     if plot:
-        from testbed.plots import save
         from testbed.jobs.preambles_figure import draw
+        from testbed.plots import save
 
         save(draw(result), plot)
     if result.packets and not as_json:

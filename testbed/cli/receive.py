@@ -51,8 +51,8 @@ def command(
     from captures.errors import require
     from captures.formats import open_recording
     from testbed.experiment.folder import RunFolder
-    from testbed.monitor.link import LinkFeed
     from testbed.jobs.receive import ReceiveJob, receive_folder
+    from testbed.monitor.link import LinkFeed
     from testbed.settings import load
 
     values, is_folder = load(None, assignments), Path(rx).is_dir()

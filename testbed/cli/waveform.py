@@ -27,8 +27,8 @@ def command(
     as_json: bool,
 ) -> None:
     """Write the samples that a node sends."""
-    from testbed.settings import load
     from testbed.jobs.waveform import waveform
+    from testbed.settings import load
 
     result = waveform(
         payload,

@@ -11,7 +11,7 @@ from drivers.registry import far_settings
 from receiver.contract import Node, other
 from testbed.experiment.folder import FarEnd, RunFolder
 from testbed.experiment.plan import EXTERNAL, SOFTWARE, Plan
-from testbed.profiles import Correction, load_correction
+from testbed.profiles import Correction, load_correction, tracking_of
 from testbed.radios import open_radios
 
 
@@ -46,7 +46,7 @@ def open_bench(plan: Plan, profile: Path | None) -> Iterator[Bench]:
     settings, second = plan.settings, plan.second_radio
     wants_pair = not second and settings.far_radio not in (SOFTWARE, EXTERNAL)
     with ExitStack() as stack:
-        values = plan.radio_values(settings.radio)
+        values = tracking_of(profile) | plan.radio_values(settings.radio)
         radios = stack.enter_context(open_radios(settings.radio, values, plan.far_values if wants_pair else None))
         if second:
             radios = radios + stack.enter_context(

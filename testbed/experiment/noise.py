@@ -22,9 +22,7 @@ class NoiseFloor:
 def measure_noise(capture: Recording, scheme: Scheme, node: Node) -> NoiseFloor | None:
     """DC is taken out, and so is a far end that someone else runs and that was sending."""
     survey, num_channels = Survey(0), capture.num_channels
-    can_decode = (
-        not getattr(scheme, "needs_own", scheme.name in ("isb", "iscis")) and num_channels >= scheme.rx_channels
-    )
+    can_decode = not scheme.needs_own and num_channels >= scheme.rx_channels
     pipeline: Pipeline = Pipeline(
         num_channels,
         None,

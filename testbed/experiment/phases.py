@@ -14,17 +14,17 @@ from captures.recording import Recording
 from drivers.emulated.far_end import FarEnd
 from drivers.emulated.settings import Settings as EmulatedSettings
 from receiver.cancel.transmission import StreamedTransmission
-from receiver.contract import Node, other
-from testbed.jobs.cancel import warn_if_not_found
+from receiver.contract import NODES, Node, other
 from testbed.experiment.bench import Bench, End
 from testbed.experiment.folder import RunFolder, Stream, looped_pieces
 from testbed.experiment.noise import NoiseFloor, measure_noise
 from testbed.experiment.plan import Plan, SoftwareFarSettings
 from testbed.experiment.streams import Station, run_stations, shared
 from testbed.experiment.survey import Survey
+from testbed.jobs.cancel import warn_if_not_found
+from testbed.jobs.record import radio_metadata
 from testbed.listener import Listener, Observer, Reception
 from testbed.profiles import conditions_of
-from testbed.jobs.record import radio_metadata
 from testbed.settings import build
 from testbed.traffic import Tally, Traffic
 
@@ -65,7 +65,7 @@ class Experiment:
         self.plan, self.bench, self.scheme = plan, bench, plan.chain.scheme
         self.rate_hz, self.num_samples = bench.info.sample_rate_hz, _num_samples(plan, bench)
         self.sides = [Side(end, Survey(self.num_samples)) for end in bench.ends]
-        self._traffic = {node: Traffic(self.scheme, node, payload) for node in ("a", "b")}
+        self._traffic = {node: Traffic(self.scheme, node, payload) for node in NODES}
         ours = bench.ends[0].node
         senders = [other(ours)] if bench.far_end != "external" else []
         if self.scheme.full_duplex or (bench.far_end == "external" and ours == "b" and not bench.is_replay):
@@ -114,8 +114,7 @@ class Experiment:
 
     def run_half_duplex(self) -> None:
         """Each node listens in turn with its transmitter off, where the scheme allows that and we run the far end."""
-        needs_own = getattr(self.scheme, "needs_own", self.scheme.name in ("isb", "iscis"))
-        if not self.scheme.full_duplex or needs_own or self.bench.far_end == "external":
+        if not self.scheme.full_duplex or self.scheme.needs_own or self.bench.far_end == "external":
             return
         for side in self.sides:
             traffic = self._traffic[other(side.end.node)]
@@ -226,7 +225,7 @@ class Experiment:
 
 def _num_samples(plan: Plan, bench: Bench) -> int:
     info, seconds = bench.info, plan.settings.seconds
-    asked = max(round((seconds or 1.0) * info.sample_rate_hz), 1)
+    asked = max(round((seconds or plan.chain.scheme.default_seconds) * info.sample_rate_hz), 1)
     if not bench.is_replay or info.settings.get("replay_loop"):
         return asked
     return min(asked, info.settings["replay_samples"]) if seconds else info.settings["replay_samples"]

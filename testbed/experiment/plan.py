@@ -24,7 +24,7 @@ class RunSettings:
     Attributes:
         far_radio: A radio; "software" for a far end added to our samples; or "external" for one that someone else
             runs. By default the emulator's own far node, else "external" if `node` is set, else "software".
-        seconds: By default 1, or the whole of a replay.
+        seconds: By default the scheme's, or the whole of a replay.
         record: Whether to keep the samples.
         max_lag_s: How far the receiver may fall behind a real-time radio before it skips ahead.
     """

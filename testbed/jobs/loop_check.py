@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from calibration.probe import probe
 from captures.block import Samples
 from captures.errors import InputError
 from captures.measure import LevelMeter, Levels, decibels
@@ -13,12 +14,11 @@ from drivers.findings import Finding
 from drivers.radio import Radio, RadioError, RadioInfo
 from receiver.cancel.delay import find_alignment
 from receiver.cancel.transmission import RecordedTransmission
-from testbed.radios import open_radios
 from testbed.jobs.record import capture, frequency_hz
+from testbed.radios import open_radios
 from testbed.settings import Values
 
 PERIOD_SAMPLES = 1 << 14
-_RMS = 0.2
 _OCCUPIED_BAND = 0.8
 _LOOP_S = 0.5
 _FEWEST_SAMPLES, _MOST_SAMPLES = 8 * PERIOD_SAMPLES, 1 << 21
@@ -79,7 +79,7 @@ def _describe(info: RadioInfo) -> str:
 
 def _measure(radio: Radio, findings: list[Finding]) -> LoopFigures:
     """Listen, then send a loop; or add the reason for not sending one to `findings`."""
-    info, sent = radio.info, _test_signal(radio.info.tx_channels)
+    info, sent = radio.info, probe(radio.info.tx_channels, PERIOD_SAMPLES, _OCCUPIED_BAND)
     quiet, loop = capture(radio, _FEWEST_SAMPLES), None
     num_samples = min(max(round(_LOOP_S * info.sample_rate_hz), _FEWEST_SAMPLES), _MOST_SAMPLES)
     try:
@@ -97,15 +97,6 @@ def _measure(radio: Radio, findings: list[Finding]) -> LoopFigures:
         num_samples=sum(recording.num_samples for recording in captures),
         samples_lost=None if None in losses else sum(filter(None, losses)),
     )
-
-
-def _test_signal(num_channels: int) -> Samples:
-    """Tones of equal power and random phase, which look like OFDM to the amplifier and repeat without a seam."""
-    is_used = abs(np.fft.fftfreq(PERIOD_SAMPLES)) < _OCCUPIED_BAND / 2
-    is_used[0] = False
-    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (num_channels, PERIOD_SAMPLES))
-    signal = np.fft.ifft(is_used * np.exp(1j * phases))
-    return (_RMS * signal / signal.std()).astype(np.complex64)
 
 
 def _levels(samples: Samples) -> list[Levels]:

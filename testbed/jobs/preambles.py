@@ -111,8 +111,8 @@ def open_captures(
 def listen(radio: str, seconds: float, settings: Values | None = None) -> Recording:
     """A capture from a radio that sends nothing: by default at 20 MS/s, with its own IQ and DC tracking off."""
     from testbed.calibrate.bench import settled_capture, tracking_off
-    from testbed.radios import open_radios, radio_classes
     from testbed.jobs.record import capture
+    from testbed.radios import open_radios, radio_classes
 
     values = settings or {}
     reject_unknown(values, *radio_classes(radio))

@@ -4,8 +4,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from testbed.plots import PALETTE, label_frequency, new_figure
 from testbed.jobs.preambles import Preambles
+from testbed.plots import PALETTE, label_frequency, new_figure
 
 
 def draw(result: Preambles) -> Figure:

@@ -15,12 +15,12 @@ from captures.recording import Recording
 from receiver.cancel.canceller import CancellerSettings
 from receiver.cancel.custom import FitFunction
 from receiver.cancel.transmission import RecordedTransmission, StreamedTransmission, Transmission
-from receiver.contract import Node, Scheme
-from testbed.jobs.cancel import warn_if_not_found
+from receiver.contract import NODES, Node, Scheme
 from testbed.experiment.folder import PROFILE, RunFolder, looped_pieces
 from testbed.experiment.noise import measure_noise
 from testbed.folders import Table, list_captures, tabulate
 from testbed.inputs import Input, common_rate_hz, open_input
+from testbed.jobs.cancel import warn_if_not_found
 from testbed.listener import Chain, Listener, Observer, Reception
 from testbed.profiles import load_correction
 from testbed.schemes import build_scheme, scheme_classes
@@ -104,7 +104,7 @@ class ReceiveJob:
         profile: str | Path | None,
         canceller: FitFunction | None = None,
     ) -> "ReceiveJob":
-        require(node in (None, "a", "b"), f"node must be a or b, not {node!r}")
+        require(node is None or node in NODES, f"node must be a or b, not {node!r}")
         sent = None if tx is None else open_input(tx, "tx")
         if not (isinstance(rx, str | Path) and Path(rx).is_dir()):
             return cls(open_input(rx, "rx"), sent, _chain(scheme or "duplex", values, canceller), node or "a", profile)
@@ -138,6 +138,9 @@ class ReceiveJob:
         own: Transmission | None = RecordedTransmission(sent) if sent else None
         if folder and not sent and scheme.full_duplex and (sent := folder.recording("tx", self.node)):
             own = StreamedTransmission(looped_pieces(sent, None), sent.num_channels)  # as it was live
+        require(
+            own or not scheme.needs_own, f"{scheme.name} finds its frames from what this node sent; give it with --tx"
+        )
         rate_hz = common_rate_hz(self.rx, sent)
         correction = load_correction(self.profile, replace(self.rx, sample_rate_hz=rate_hz)).rx
         quiet = folder and folder.recording("noise", self.node)

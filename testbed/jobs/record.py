@@ -20,7 +20,7 @@ from drivers.link.remote import MAX_WRITE_BYTES
 from drivers.radio import Radio, RadioError, RadioInfo, read_blocks
 from receiver.iq import IqFilter
 from testbed.inputs import Input, open_input
-from testbed.profiles import load_correction
+from testbed.profiles import load_correction, tracking_of
 from testbed.radios import open_radios, radio_classes
 from testbed.settings import Values, reject_unknown
 
@@ -74,7 +74,7 @@ def record(
     check_output(path, inputs, overwrite)
     if source:
         values.setdefault("tx_channels", source.num_channels)
-    with open_radios(radio, values) as (opened,):
+    with open_radios(radio, tracking_of(profile) | values) as (opened,):
         info, correction = opened.info, load_correction(profile, opened.info)
         metadata = radio_metadata(info) | correction.metadata
         transmit = correction.tx.loop(_loop(source, info)) if source else None

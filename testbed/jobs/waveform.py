@@ -9,7 +9,7 @@ from captures.block import Samples, contiguous_blocks
 from captures.errors import require
 from captures.formats import write_recording
 from captures.outputs import check_output
-from receiver.contract import Node, Scheme
+from receiver.contract import NODES, Node, Scheme
 from testbed.schemes import build_scheme, scheme_classes
 from testbed.settings import Values, build, reject_unknown
 from testbed.traffic import Traffic, read_payload
@@ -60,6 +60,7 @@ def waveform(
         out: A file for the samples, in the format of its extension.
     """
     values = settings or {}
+    require(node in NODES, f"node must be a or b, not {node!r}")
     reject_unknown(values, _FileSettings, *scheme_classes(scheme))
     labels, built, content = build(_FileSettings, values), build_scheme(scheme, values), read_payload(payload)
     traffic = Traffic(built, node, content)

@@ -8,7 +8,7 @@ import pytest
 from captures.errors import InputError
 from testbed import workers
 from testbed.workers import WorkerError, open_workers
-from tests.testbed import jobs
+from tests.testbed import worker_jobs as jobs
 
 
 def test_one_worker_is_this_process_and_draws_tasks_only_as_needed():

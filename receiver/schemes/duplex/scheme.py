@@ -1,8 +1,7 @@
 """The `duplex` link as the pipeline and the commands see it."""
 
-from typing import Any
-
 from captures.block import Samples
+from receiver import contract
 from receiver.constellation import CONSTELLATIONS
 from receiver.contract import Node, Receiver
 from receiver.schemes.duplex.frame import Format, Settings
@@ -12,16 +11,12 @@ from receiver.schemes.duplex.receive import DuplexReceiver
 __all__ = ["Scheme", "Settings"]
 
 
-class Scheme:
+class Scheme(contract.Scheme):
     name = "duplex"
-    full_duplex = True
-    tx_channels = 1
-    rx_channels = 1
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._formats = {"a": Format(settings, "a"), "b": Format(settings, "b")}
-        self.emulated_settings: dict[str, Any] = {}
         self.payload_bytes = settings.frame_bytes
         layout = self._formats["a"]
         self.frame_samples = layout.num_symbols(self._header(0, settings.frame_bytes)) * layout.symbol_samples

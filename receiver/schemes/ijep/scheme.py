@@ -1,12 +1,12 @@
 """The `ijep` link as the pipeline and the commands see it."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from captures.block import Samples
 from captures.errors import require
+from receiver import contract
 from receiver.constellation import Modulation
 from receiver.contract import TX_RMS, Node, Receiver
 from receiver.schemes.ijep.frame import Format, whiten
@@ -56,18 +56,19 @@ class Settings:
         )
 
 
-class Scheme:
+class Scheme(contract.Scheme):
     """One node sends and the other listens, so both use the same frame. It carries no length, number or check."""
 
     name = "ijep"
     full_duplex = False
+    default_seconds = 0.2
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._layout = settings, settings.layout()
         self.tx_channels = self.rx_channels = settings.tx_antennas
         self.payload_bytes = self._layout.num_bits // 8
         self.frame_samples = self._layout.frame_samples
-        self.emulated_settings: dict[str, Any] = {
+        self.emulated_settings = {
             "far_snr_db": 35.0,
             "far_taps": min(6, settings.channel_bound),
             "far_rice_db": None,

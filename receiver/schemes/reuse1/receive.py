@@ -117,7 +117,7 @@ class Reuse1Receiver:
             payload=contents.payload if served else b"",
             ok=bool(served) and contents.sequence is not None,
             sequence=contents.sequence,
-            cfo=served["cfo"] if served else None,
+            cfo=served["cfo_cycles"] if served else None,
             evm_db=to_db(progress.error_energy) - to_db(progress.signal_energy),
             symbols=np.ravel(progress.symbols).astype(np.complex64),
             details={"towers": towers},
@@ -142,7 +142,7 @@ def _listed(progress: _Progress) -> list[dict[str, Any]]:
             "tower": int(number),
             "power_db": to_db(powers[index] / powers[joint[0]]),
             "snr_db": to_db(powers[index] / noise),
-            "cfo": float(cfos[index] / SIZE),
+            "cfo_cycles": float(cfos[index] / SIZE),
             "delay_samples": int(heard.delays_samples[index] - heard.delays_samples[joint[0]]),
             "joint": index in joint,
         }

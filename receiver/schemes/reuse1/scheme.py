@@ -1,14 +1,13 @@
 """The `reuse1` downlink as the pipeline and the commands see it."""
 
 import warnings
-from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
 
 import numpy as np
 
 from captures.block import Samples
 from captures.errors import InputWarning
+from receiver import contract
 from receiver.contract import TX_RMS, Node, Receiver
 from receiver.schemes.reuse1.frame import Format, Settings
 from receiver.schemes.reuse1.grid import SIZE, SLOT_SAMPLES, SUBCARRIERS, agreed_octets
@@ -22,12 +21,11 @@ _SUM_POWERS_DB = (0, 3, -3, 0, -6, -9, -12)
 _SUM_DELAYS_SAMPLES = (0, 5, 9, 14, 19, 23, 28)
 
 
-class Scheme:
+class Scheme(contract.Scheme):
     name = "reuse1"
     full_duplex = False
-    tx_channels = 1
-    rx_channels = 1
-    emulated_settings: Mapping[str, Any] = MappingProxyType(
+    default_seconds = 0.2
+    emulated_settings = MappingProxyType(
         {"sample_rate_hz": 30.72e6, "frequency_hz": 500e6, "cfo_hz": 5e3, "clock_offset_ppm": 10.0, "far_snr_db": 30.0}
     )
 

@@ -193,14 +193,6 @@ def test_a_dead_antenna_does_no_harm():
     link.assert_decodes(link.capture() * np.float32([[1], [0], [1], [1]]))
 
 
-def test_no_own_transmission_is_refused():
-    link = Link("isb", 2)
-    y, link.own = link.capture(), None
-
-    with pytest.raises(InputError, match="--tx"):
-        link.receive(y)
-
-
 @pytest.mark.parametrize(
     ("name", "settings", "words"),
     [

@@ -13,7 +13,7 @@ from captures.recording import Recording
 from drivers.client import connect
 from drivers.radio import RadioError
 from receiver.iq import Imbalance
-from testbed import record
+from testbed.jobs import record
 from testbed.profiles import save_profile
 from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, process, serving, wait_until
 from tests.drivers.streaming import white

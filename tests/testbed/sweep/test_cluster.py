@@ -4,7 +4,7 @@ import pytest
 
 from testbed.sweep.engine import run_sweep
 from testbed.workers import WorkerError, open_workers
-from tests.testbed import jobs
+from tests.testbed import worker_jobs as jobs
 from tests.testbed.sweep import toy
 
 distributed = pytest.importorskip("distributed")

@@ -22,7 +22,7 @@ def test_four_towers_are_listed_and_the_first_is_decoded_frame_after_frame():
     assert [frame.start for frame in frames] == pytest.approx([3000, 3000 + 30 * 2120], abs=20)
     assert listed(frames[1], "tower") == [0, 1, 2, 3]
     assert listed(frames[1], "power_db") == pytest.approx([0, 3, -3, 0], abs=0.2)
-    assert 2048 * np.array(listed(frames[1], "cfo")) == pytest.approx([0.333, 0.338, 0.328, 0.331], abs=1e-3)
+    assert 2048 * np.array(listed(frames[1], "cfo_cycles")) == pytest.approx([0.333, 0.338, 0.328, 0.331], abs=1e-3)
     assert listed(frames[1], "delay_samples") == pytest.approx([0, 5, 9, 14], abs=7)  # a band resolves 15 samples
     assert 23 < listed(frames[1], "snr_db")[0] < 28
 
