@@ -27,7 +27,7 @@ _STAGES = {  # The first of these functions that is on the stack names the stage
     "predict": "predicting the self-interference",
     "track": "tracking gain and DC",
     "_search": "finding frames and reading headers",
-    "rebuilt": "rebuilding the far end",
+    "_rebuild": "rebuilding the far end",
     "_decode": "demodulating, equalising and checking",
 }
 

@@ -59,7 +59,8 @@ class Recording:
         if start >= stop:
             return np.empty((self.num_channels, 0), np.complex64)
         samples = self.fetch(start, stop)
-        if not np.isfinite(samples.ravel("K").view(np.float32)).all():
+        flat = samples.ravel("K")
+        if not (np.isfinite(np.vdot(flat, flat)) or np.isfinite(flat).all()):  # The first is quick, but can overflow.
             index = start + int(np.flatnonzero(~np.isfinite(samples).all(axis=0))[0])
             raise InputError(f"{self.name}: sample {index} is not finite (NaN or infinity); cut it out or record again")
         return samples

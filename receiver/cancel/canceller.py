@@ -188,6 +188,8 @@ class Canceller:
         if self.model and self._adapter and first_index >= self._fitted_until:
             self._unreviewed += y.size
             if self._unreviewed > self._review_interval - _REVIEW_SAMPLES:
+                if y.size >= _REVIEW_SAMPLES:
+                    self._recent.clear()
                 self._recent.append((si.copy(), seen, tracked))
             if self._unreviewed >= self._review_interval:
                 self._review(first_index + y.size)

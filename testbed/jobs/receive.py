@@ -129,7 +129,7 @@ class ReceiveJob:
             return
         inputs = [*self.rx.paths, *(self.tx.paths if self.tx else ()), *([Path(self.profile)] if self.profile else ())]
         check_output(path, [*inputs, *(self.folder.files() if self.folder else ())], overwrite)
-        with atomic_path(path) as temporary, temporary.open("wb") as file:
+        with atomic_path(path) as temporary, temporary.open("wb", buffering=1 << 20) as file:
             yield file
 
     def decode(self, deliver: Callable[[bytes], object] | None = None, observers: Sequence[Observer] = ()) -> Reception:

@@ -18,7 +18,8 @@ OFFERED = {
     "Scheme": "",
     "Step": "consumed frame wanted",
     "Study": (
-        "name settings simulate methods metrics figures trials batch bounds default_figures stop_metric tables setting_labels"
+        "name settings simulate methods metrics figures trials batch bounds default_figures "
+        "stop_metric tables setting_labels"
     ),
     "Wanted": "samples known",
     "Window": "first_index received samples interference final recancel own",

@@ -35,7 +35,7 @@ def read_payload(layout: Format, header: Header, symbols: Samples, gains: Floats
     payload = body[:-CRC_BYTES]
     if header.checksum(payload) == body[-CRC_BYTES:]:
         return payload, True
-    repaired = None if header.coded else repair(header, body, abs(ratios()), repair_bits)
+    repaired = None if header.coded or not repair_bits else repair(header, body, abs(ratios()), repair_bits)
     return (payload, False) if repaired is None else (repaired, True)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
+from receiver.schemes.duplex.scheme import Scheme, Settings
 from tests.receiver.signals import at_level, decode, frames_of, good, noise, payloads, placed, power_db, through_air
 
 
@@ -86,6 +87,26 @@ def test_frames_at_the_very_ends_of_a_capture_count_and_cut_ones_do_not(rng):
 
     assert good(decode(x)[0]) == sent
     assert [frame.payload for frame in decode(x[1000:-1000])[0]] == sent[1:3]
+
+
+def test_frames_need_not_follow_on_in_time_number_length_offset_or_modulation(rng):
+    sent, parts = [], []
+    for n in range(24):
+        sent.append(rng.bytes(1000 if n % 5 else 333))
+        scheme = Scheme(Settings(modulation="16qam" if n // 3 % 2 else "qpsk"))
+        x = scheme.modulate(sent[-1], n + 100 * (n > 10), "b")[0]
+        parts.append(np.pad(x * np.exp(0.3j * (n > 16) * np.arange(x.size)), (0, {1: 5, 6: 700, 13: 9000}.get(n, 0))))
+
+    assert good(decode(received(rng, np.concatenate(parts), 28))[0]) == sent
+
+
+def test_a_long_stream_stays_in_step_with_the_senders_clock(rng):
+    sent = payloads(rng, 60)
+
+    frames, _ = decode(received(rng, frames_of(sent, "b"), 25, ppm=-50))
+
+    assert good(frames) == sent
+    assert [frame.start for frame in frames] == pytest.approx(300 + 7040 * (1 + 50e-6) * np.arange(60), abs=3)
 
 
 def test_a_node_never_decodes_itself_nor_noise_nor_a_tone(rng):
