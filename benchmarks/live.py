@@ -8,11 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.common import command
-from captures.formats import open_recording
 from receiver.cancel.canceller import CancellerSettings
-from receiver.cancel.transmission import StreamedTransmission
 from receiver.pipeline import Span
-from testbed.experiment.folder import looped_pieces
+from testbed.experiment.folder import RunFolder
 from testbed.experiment.streams import Station, run_stations
 from testbed.experiment.warm_up import warm_up
 from testbed.listener import Chain, Listener
@@ -64,7 +62,7 @@ def latency(seconds: float, rate_hz: float = 2e6) -> None:
 
     with tempfile.TemporaryDirectory() as folder:
         make_loop(Path(folder), rate_hz)
-        own = StreamedTransmission(looped_pieces(open_recording(f"{folder}/tx_a.npy"), _LOOP_SAMPLES), 1)
+        own = RunFolder.open(Path(folder)).transmission("a", _LOOP_SAMPLES)
         warm_up(chain, 1)
         with open_radios(f"replay:{folder}", {"paced": True, "replay_loop": True}) as (radio,):
             listener = Listener(chain, "a", 1, rate_hz, own, observers=[observe])

@@ -88,11 +88,12 @@ class Step:
     """A receiver's verdict on the first `consumed` samples of a window; 0 asks for more, or gives up a final one.
 
     With `wanted`, the canceller learns from what the far end leaves of those samples; without it, from all of them.
+    It may be a function that makes the reconstruction. While the channel is still, that is called for only some frames.
     """
 
     consumed: int
     frame: Frame | None = None
-    wanted: Wanted | None = None
+    wanted: Wanted | Callable[[], Wanted] | None = None
 
 
 class Receiver(Protocol):

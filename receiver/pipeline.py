@@ -41,6 +41,7 @@ class Span:
     Attributes:
         received: Shape (num_channels, num_samples).
         channels: Each channel's error: what is left once DC, self-interference and the far end are taken out.
+            It is empty for a frame that a still channel had no need to learn from.
         known: 1 where that error holds, and 0 where the far end is not known.
     """
 
@@ -216,18 +217,23 @@ class Pipeline:
         return next((samples for samples in aligned if samples is not None), None)
 
     def _settle(self, step: Step) -> None:
-        first, stop = self._settled, self._settled + step.consumed
-        y, si = self._received.view(first, stop), self._si.view(first, stop)
-        clean = y - step.wanted.samples if step.wanted else y
-        known = step.wanted.known if step.wanted else self._all_seen(stop - first)
-        channels = [canceller.settle(clean[c], si[c], known, first) for c, canceller in enumerate(self.cancellers)]
+        first, count = self._settled, step.consumed
+        y, channels, known = self._received.view(first, first + count), [], self._all_seen(count)
         held_out = first >= max(self._fitted_until, self._training.end if self._training else 0)
-        self.scorer.add(channels, step.frame, held_out)
+        if callable(step.wanted) and all(canceller.can_coast(count) for canceller in self.cancellers):
+            for canceller in self.cancellers:
+                canceller.coast(count)
+        else:
+            si, clean = self._si.view(first, first + count), y
+            if wanted := _wanted_of(step):
+                clean, known = y - wanted.samples, wanted.known
+            channels = [canceller.settle(clean[c], si[c], known, first) for c, canceller in enumerate(self.cancellers)]
+            self.scorer.add(channels, step.frame, held_out)
         if self._observer:
             self._observer(Span(first, y, channels, known, step.frame, held_out))
-        self._settled = stop
-        self._received.drop_before(stop)
-        self._si.drop_before(stop)
+        self._settled += count
+        self._received.drop_before(self._settled)
+        self._si.drop_before(self._settled)
 
     def _acquire(self) -> None:
         """Give new models to the cancellers that need one, and use them from the point where they are better."""
@@ -271,7 +277,8 @@ class Pipeline:
                 return
             all_passed = all(frame.ok is not False for frame in frames)
             wanted = [
-                step.wanted or Wanted(np.zeros((len(y), step.consumed), np.complex64), self._all_seen(step.consumed))
+                _wanted_of(step)
+                or Wanted(np.zeros((len(y), step.consumed), np.complex64), self._all_seen(step.consumed))
                 for step in steps
             ]
             clean = y - np.concatenate([part.samples for part in wanted], axis=1)
@@ -281,6 +288,10 @@ class Pipeline:
         if self._ones.size < count:
             self._ones = np.ones(2 * count, np.float32)
         return self._ones[:count]
+
+
+def _wanted_of(step: Step) -> Wanted | None:
+    return step.wanted() if callable(step.wanted) else step.wanted
 
 
 def _stacked(rows: Sequence[Samples]) -> Samples:

@@ -48,7 +48,7 @@ class Scorer:
         )
 
     def add(self, channels: Sequence[Tracked], frame: Frame | None, held_out: bool) -> None:
-        if channels[0].num_seen:
+        if channels and channels[0].num_seen:
             rank = 0 if frame is None else 1 if frame.ok is False else 2
             for sums, channel in zip(self._sums[rank, held_out], channels, strict=True):
                 sums[:] = sums[0] + channel.energy_before, sums[1] + channel.energy_after, sums[2] + channel.num_seen

@@ -22,6 +22,7 @@ from receiver.linear import least_squares
 _REVIEW_SAMPLES = 4096  # a review of the taps looks at this many recent samples, or a few more
 _REVIEW_INTERVALS = (4096, 1 << 17)
 _SEARCH_INTERVALS = (1 << 15, 1 << 23)
+_COAST_SAMPLES = 1 << 14
 _NEAR_SAMPLES = 1 << 15
 _WIDER = 8  # times the usual search, after a loss of unknown length
 _WORK_INTERVAL, _WORK_BURST = 1 << 19, 4  # a stream in trouble gets a new model this often, after the first few
@@ -73,7 +74,7 @@ class Canceller:
         self.model: Model | None = None
         self.drift = Drift()
         self.frozen = False
-        self._around = self._rested_at = 0
+        self._around = self._rested_at = self._coasted = 0
         self._lost_at: int | None = None
         self._loudest_searched = 0.0
         self._next_search, self._search_interval = 0, _SEARCH_INTERVALS[0]
@@ -181,7 +182,7 @@ class Canceller:
     def settle(self, y: Samples, si: Samples, seen: Weights, first_index: int) -> Tracked:
         """Learn from the next samples, with whatever is known of the far end taken out of `y`."""
         tracked = drift.track(y, si, seen, self.drift)
-        self.drift = tracked.drift
+        self.drift, self._coasted = tracked.drift, 0
         if self.frozen:
             return tracked
         self._traces.append(tracked.trace)
@@ -194,6 +195,15 @@ class Canceller:
             if self._unreviewed >= self._review_interval:
                 self._review(first_index + y.size)
         return tracked
+
+    def can_coast(self, count: int) -> bool:
+        """Whether so little is changing that nothing need be learnt from the next samples."""
+        is_due = self._unreviewed + count > self._review_interval - _REVIEW_SAMPLES
+        return self.is_steady and self.drift.is_slow and not is_due and self._coasted + count <= _COAST_SAMPLES
+
+    def coast(self, count: int) -> None:
+        self.drift = self.drift.later(count)
+        self._coasted, self._unreviewed = self._coasted + count, self._unreviewed + count
 
     def freeze(self) -> None:
         """Stop learning: from here on the output is the input less a function of the transmission alone."""

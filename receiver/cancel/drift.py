@@ -4,6 +4,7 @@ Each is a random walk with a scalar Kalman filter, updated every few steps from 
 measure their own noise, so they slow down by themselves under a signal that nobody has taken out.
 """
 
+import cmath
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +39,19 @@ class Drift(NamedTuple):
     dc_walk: float = 0.0
     rotation: float = 0.0
     stride: int = STEP
+
+    @property
+    def is_slow(self) -> bool:
+        return self.stride == _NOISE_SAMPLES
+
+    def later(self, count: int) -> "Drift":
+        """The state after so many samples that were not seen."""
+        gain_variance, dc_variance = (
+            self.gain_variance + count * self.gain_walk,
+            self.dc_variance + count * self.dc_walk,
+        )
+        gain = self.gain * cmath.rect(1, count * self.rotation)
+        return Drift(gain, self.dc, self.noise_power, gain_variance, dc_variance, *self[5:])
 
 
 class Tracked(NamedTuple):

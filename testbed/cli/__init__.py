@@ -15,6 +15,7 @@ from typing import NoReturn
 import click
 
 from captures.errors import InputError, InputWarning
+from captures.memory import keep_freed_memory
 
 COMMANDS = (
     "run",
@@ -52,6 +53,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     # The matrices are small, and BLAS threads that spin would take the cores from the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)  # Importing Numba makes so many objects that the default spends a tenth of a second.
+    keep_freed_memory()
     log = logging.getLogger("testbed")
     log.addHandler(to_stderr := logging.StreamHandler())
     log.setLevel(logging.INFO)

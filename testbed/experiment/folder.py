@@ -17,9 +17,11 @@ from captures.formats import open_recording
 from captures.outputs import atomic_path
 from captures.recording import BLOCK_SAMPLES, Recording
 from receiver.cancel.canceller import CancellerSettings
+from receiver.cancel.transmission import StreamedTransmission, Transmission
 from receiver.contract import Node, other
 from receiver.schemes import SCHEMES
 from testbed import settings
+from testbed.jobs.conversion import convert
 from testbed.jsonable import jsonable
 from testbed.listener import Chain
 from testbed.schemes import build_scheme, scheme_classes
@@ -45,11 +47,13 @@ class Manifest:
         node: Ours.
         far_end: "loop" is a scheme without self-interference, sent and received by one radio.
         frames: How many frames each node was to send, where that is known.
+        tx_period: If the run replayed another in a loop, the samples after which our transmission began again.
     """
 
     node: Node
     far_end: FarEnd
     frames: dict[str, int]
+    tx_period: int | None = None
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,15 @@ class RunFolder:
             require(fields["format"] == FORMAT, f"{file} does not describe a run")
             require(fields["version"] <= VERSION, f"{file} has version {fields['version']}; upgrade fd-testbed")
             frames = {node: int(number) for node, number in fields["frames"].items()}
-            manifest = Manifest(fields["node"], fields["far_end"], frames)
+            manifest = Manifest(fields["node"], fields["far_end"], frames, int(fields.get("tx_period") or 0) or None)
         except InputError:
             raise
         except (OSError, ValueError, LookupError, TypeError, AttributeError, OverflowError, RecursionError) as error:
             raise InputError(f"{file} is damaged ({error}); give its rx and tx files by name") from error
-        require(manifest.node in ("a", "b") and all(0 <= n < 2**48 for n in frames.values()), f"{file} is damaged")
+        require(
+            manifest.node in ("a", "b") and all(0 <= n < 2**48 for n in (*frames.values(), manifest.tx_period or 0)),
+            f"{file} is damaged",
+        )
         return cls(path, manifest)
 
     @classmethod
@@ -103,6 +110,15 @@ class RunFolder:
     def recording(self, stream: Stream, node: Node) -> Recording | None:
         path = self.recording_path(stream, node)
         return open_recording(path) if path.exists() else None
+
+    def transmission(self, node: Node, period: int | None = None) -> Transmission | None:
+        """What a node sent, to be read as it was live. `period` repeats it, as does the run's own."""
+        sent = self.recording("tx", node)
+        return sent and StreamedTransmission(_pieces(sent, self.manifest.tx_period or period), sent.num_channels)
+
+    def copy_transmission(self, source: "RunFolder", source_node: Node, node: Node) -> None:
+        if sent := source.recording("tx", source_node):
+            convert(sent, self.recording_path("tx", node))
 
     def file(self, name: str) -> Path | None:
         return self.path / name if (self.path / name).is_file() else None
@@ -139,7 +155,7 @@ def check_folder(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
     require(overwrite or not taken, f"{path} already holds {taken and taken[0].name}; choose another, or add --force")
 
 
-def looped_pieces(sent: Recording, period: int | None) -> Iterator[Samples]:
+def _pieces(sent: Recording, period: int | None) -> Iterator[Samples]:
     """A transmission once or, cut or padded with silence to `period` samples, for ever."""
     if period is None:
         yield from (block.samples for block in sent.blocks())

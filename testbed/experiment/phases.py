@@ -13,10 +13,10 @@ from captures.recorder import Recorder
 from captures.recording import Recording
 from drivers.emulated.far_end import FarEnd
 from drivers.emulated.settings import Settings as EmulatedSettings
-from receiver.cancel.transmission import StreamedTransmission
+from receiver.cancel.transmission import StreamedTransmission, Transmission
 from receiver.contract import NODES, Node, other
 from testbed.experiment.bench import Bench, End
-from testbed.experiment.folder import RunFolder, Stream, looped_pieces
+from testbed.experiment.folder import RunFolder, Stream
 from testbed.experiment.noise import NoiseFloor, measure_noise
 from testbed.experiment.plan import Plan, SoftwareFarSettings
 from testbed.experiment.streams import Station, run_stations, shared
@@ -136,17 +136,23 @@ class Experiment:
     def _station(self, stack: ExitStack, folder: RunFolder, side: Side, observers: Sequence[Observer]) -> Station:
         end, bench, far = side.end, self.bench, other(side.end.node)
         station = Station(end.radio, self.num_samples)
-        own = None
+        own: Transmission | None = None
         sender = far if bench.far_end == "loop" else end.node
-        if pieces := self._pieces(sender):
-            pieces = _recorded(pieces, self._recorder(stack, folder, "tx", end, sender))
-            if self.scheme.full_duplex and not bench.is_replay:
-                pieces, copy = shared(pieces)
-                own = StreamedTransmission(copy, self.scheme.tx_channels)
-            if bench.is_replay:  # It would discard what it is sent.
-                own = StreamedTransmission(pieces, self.scheme.tx_channels)
-            else:
+        if bench.replayed:
+            own = (
+                bench.replayed[0].transmission(bench.replayed[1], folder.manifest.tx_period)
+                if self.scheme.full_duplex
+                else None
+            )
+            if own and self.plan.settings.record:
+                folder.copy_transmission(bench.replayed[0], bench.replayed[1], end.node)
+        elif sender in self.frames:
+            pieces = self._traffic[sender].pieces(self.frames[sender])
+            pieces = heard = _recorded(pieces, self._recorder(stack, folder, "tx", end, sender))
+            if not bench.is_replay:  # That would only discard it.
+                pieces, heard = shared(pieces) if self.scheme.full_duplex else (pieces, heard)
                 station.transmit = _corrected(end, pieces)
+            own = StreamedTransmission(heard, self.scheme.tx_channels) if self.scheme.full_duplex else None
         if self.scheme.full_duplex or side is self.sides[0]:
             seen: list[Observer] = [
                 lambda listener, span: side.survey.add(span, listener.pipeline.cancellers),
@@ -157,18 +163,6 @@ class Experiment:
             station.far_end = self._software_far(side, self.frames.get(far, 0))
         return station
 
-    def _pieces(self, sender: Node) -> Iterator[Samples] | None:
-        if sender not in self.frames:
-            return None
-        if not self.bench.replayed:
-            return self._traffic[sender].pieces(self.frames[sender])
-        run, node = self.bench.replayed
-        sent, received = run.recording("tx", node), run.recording("rx", node)
-        if not (sent and received):
-            return None
-        period = received.num_samples + sum(gap.samples_lost or 0 for gap in received.gaps)
-        return looped_pieces(sent, period if self.bench.info.settings.get("replay_loop") else None)
-
     def _tally(self, listener: Node) -> Tally | None:
         if other(listener) in self.frames:
             return Tally(self._traffic[other(listener)], self.frames[other(listener)], self._max_delay)
@@ -177,7 +171,7 @@ class Experiment:
         return None
 
     def _listener(
-        self, side: Side, own: StreamedTransmission | None, tally: Tally | None, observers: Sequence[Observer]
+        self, side: Side, own: Transmission | None, tally: Tally | None, observers: Sequence[Observer]
     ) -> Listener:
         return Listener(
             self.plan.chain,

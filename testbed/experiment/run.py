@@ -1,6 +1,8 @@
 """The live experiment, from its settings to its report."""
 
+import importlib
 import logging
+import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -85,6 +87,7 @@ def run_experiment(
     plan = make_plan(values, own_scheme, canceller)
     if out:
         check_folder(out, inputs, overwrite)
+    _load_meanwhile()
     with open_bench(plan, profile) as bench:
         if out and bench.is_replay:
             check_folder(out, [Path(bench.info.settings["replay_path"])], overwrite)
@@ -107,11 +110,20 @@ def run_experiment(
     return _conclude(experiment, folder)
 
 
+def _load_meanwhile() -> None:
+    """Matplotlib takes most of a second to import, and so does the radio's server to start."""
+    threading.Thread(target=importlib.import_module, args=["testbed.experiment.report"]).start()
+
+
 def _manifest(experiment: Experiment, bench: Bench) -> Manifest:
-    frames = {str(node): count for node, count in experiment.frames.items()}
-    if bench.replayed:
-        frames = {} if bench.info.settings.get("replay_loop") else bench.replayed[0].manifest.frames
-    return Manifest(bench.ends[0].node, bench.far_end, frames)
+    node = bench.ends[0].node
+    if not bench.replayed:
+        return Manifest(node, bench.far_end, {str(node): count for node, count in experiment.frames.items()})
+    source = bench.replayed[0]
+    if not (bench.info.settings.get("replay_loop") and (played := source.recording("rx", bench.replayed[1]))):
+        return replace(source.manifest, node=node, far_end=bench.far_end)
+    period = played.num_samples + sum(gap.samples_lost or 0 for gap in played.gaps)
+    return Manifest(node, bench.far_end, {}, source.manifest.tx_period or period)
 
 
 def _stream(experiment: Experiment, folder: RunFolder, observers: Sequence[Observer], show_progress: bool) -> None:
@@ -138,7 +150,7 @@ def _stream(experiment: Experiment, folder: RunFolder, observers: Sequence[Obser
 
 
 def _conclude(experiment: Experiment, folder: RunFolder) -> RunResult:
-    from testbed.experiment.report import render_report  # Matplotlib takes a second to import
+    from testbed.experiment.report import render_report
 
     sides = [side for side in experiment.sides if side.reception]
     receptions = [side.reception for side in sides if side.reception]

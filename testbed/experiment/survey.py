@@ -24,7 +24,7 @@ class Survey:
 
     def add(self, span: Span, cancellers: Sequence[Canceller]) -> None:
         kind = span.frame is not None, span.held_out
-        if span.first_index < self._due[kind]:
+        if span.first_index < self._due[kind] or not span.channels:
             return
         snapshot = take_snapshot(span, cancellers)
         if span.frame and not snapshot and span.known.size >= NUM_BINS:  # It was not rebuilt, so no residual is known.

@@ -14,9 +14,9 @@ from captures.outputs import atomic_path, check_output
 from captures.recording import Recording
 from receiver.cancel.canceller import CancellerSettings
 from receiver.cancel.custom import FitFunction
-from receiver.cancel.transmission import RecordedTransmission, StreamedTransmission, Transmission
+from receiver.cancel.transmission import RecordedTransmission, Transmission
 from receiver.contract import NODES, Node, Scheme
-from testbed.experiment.folder import PROFILE, RunFolder, looped_pieces
+from testbed.experiment.folder import PROFILE, RunFolder
 from testbed.experiment.noise import measure_noise
 from testbed.folders import Table, list_captures, tabulate
 from testbed.inputs import Input, common_rate_hz, open_input
@@ -136,8 +136,8 @@ class ReceiveJob:
         scheme, folder, sent = self.chain.scheme, self.folder, self.tx
         self.chain.check_channels(self.rx.num_channels, self.rx.name)
         own: Transmission | None = RecordedTransmission(sent) if sent else None
-        if folder and not sent and scheme.full_duplex and (sent := folder.recording("tx", self.node)):
-            own = StreamedTransmission(looped_pieces(sent, None), sent.num_channels)  # as it was live
+        if folder and not sent and scheme.full_duplex:
+            own, sent = folder.transmission(self.node), folder.recording("tx", self.node)
         require(
             own or not scheme.needs_own, f"{scheme.name} finds its frames from what this node sent; give it with --tx"
         )

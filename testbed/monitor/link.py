@@ -38,13 +38,13 @@ class LinkFeed:
     def __call__(self, listener: Listener, span: Span) -> None:
         if self._listener is None:
             self._begin(listener, len(span.channels))
-        if span.first_index > self._point_due:
+        if span.first_index > max(self._point_due, self._position):
             self._break_curves(listener, span.first_index)
         self._scorer.add(span.channels, span.frame, span.held_out)
         self._position = span.first_index + span.known.size
         if self._is_due(span):
             self._post(listener, span)
-        elif self._position >= self._point_due:
+        elif self._position >= self._point_due and span.channels:
             self._add_point(listener)
         if span.frame:
             self._frame_expected_by = self._position + 2 * listener.scheme.frame_samples
@@ -81,6 +81,8 @@ class LinkFeed:
 
     def _is_due(self, span: Span) -> bool:
         """Wait for a better span than a scrap, or than the part of a frame that comes before its symbols."""
+        if not span.channels:
+            return False
         if span.frame:
             return not self._frame_expected_by or self._clock() >= self._due_s
         is_poor = self._position < self._frame_expected_by or span.known.size < _SCRAP_SAMPLES

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
+from captures.compiled import kernel
 from captures.errors import require
 from receiver import ofdm
 from receiver.constellation import Bits, Modulation
@@ -95,26 +96,18 @@ class Format:
 
     def modulate(self, header: Header, payload: bytes) -> Samples:
         """The frame's samples, shape (1, num_samples)."""
-        grid = self.grid(header, payload)[None] * self._scale
+        grid = self.grid(header, payload)[None]
+        grid *= self._scale
         return Modem(self.size, self.prefix).modulate(grid, 0, grid.shape[1] * self.symbol_samples, 0.0)
 
     def grid(self, header: Header, payload: bytes) -> Samples:
         body = payload + header.checksum(payload)
         if header.coded:
             body = np.packbits(code_for(len(payload)).encode(np.unpackbits(np.frombuffer(body, np.uint8)))).tobytes()
-        num_symbols = self.num_symbols(header) - self.heads[header.coded].num_symbols
-        num_bits = num_symbols * self.data.size * header.constellation.bits_per_symbol
-        octets = np.frombuffer(body.ljust(-(-num_bits // 8), b"\0"), np.uint8)
-        bits = np.unpackbits(octets ^ self.scrambler(header, octets.size), count=num_bits)
-        return self.grid_of(header, header.constellation.map(bits).reshape(num_symbols, -1))
-
-    def grid_of(self, header: Header, data_symbols: Samples) -> Samples:
-        """The whole grid around the payload's symbols, which have the shape (num_symbols, num_data_subcarriers)."""
-        head = self.heads[header.coded]
-        grid = self.tones.take(np.arange(head.num_symbols + len(data_symbols)), axis=0, mode="wrap")
-        grid[: head.num_symbols] = head.grid(header)
-        grid[head.num_symbols :, self.data] = data_symbols
-        return grid
+        head, num_symbols, qam = self.heads[header.coded].grid(header), self.num_symbols(header), header.constellation
+        num_bytes = (num_symbols - len(head)) * self.data.size * qam.bits_per_symbol // 8 + 2
+        octets = np.frombuffer(body.ljust(num_bytes, b"\0"), np.uint8) ^ self.scrambler(header, num_bytes)
+        return _fill(head, self.tones, self.data, num_symbols, qam.points, qam.bits_per_symbol, octets)
 
     def scrambler(self, header: Header, num_bytes: int) -> NDArray[np.uint8]:
         """What the payload is XORed with: a stretch of one long sequence, from another place in every frame."""
@@ -134,3 +127,26 @@ class Format:
 
     def _symbols(self, purpose: str, count: int) -> Samples:
         return QPSK.map(self._bits(purpose, 2 * count))
+
+
+@kernel
+def _fill(
+    head: Samples,
+    tones: Samples,
+    data: NDArray[np.intp],
+    num_symbols: int,
+    points: Samples,
+    bits_per_symbol: int,
+    octets: NDArray[np.uint8],
+) -> Samples:
+    """The head, then symbols of pilot tones with `octets` mapped to `points` between them."""
+    grid, position = np.empty((num_symbols, head.shape[1]), np.complex64), 0
+    for m in range(num_symbols):
+        row, known = grid[m], head[m] if m < len(head) else tones[m % len(tones)]
+        for k in range(row.size):
+            row[k] = known[k]
+        for n in range(0 if m < len(head) else data.size):
+            pair = octets[position >> 3] << 8 | octets[(position >> 3) + 1]
+            row[data[n]] = points[pair >> 16 - bits_per_symbol - (position & 7) & points.size - 1]
+            position += bits_per_symbol
+    return grid

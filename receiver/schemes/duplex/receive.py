@@ -5,6 +5,7 @@ so a wrong guess costs only time.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -126,7 +127,8 @@ class DuplexReceiver:
         first, evm_db = found.start + layout.prefix // 2, 10 * math.log10(result.error_power + 1e-15)
         shown = result.symbols[len(head) :: max(len(result.symbols) // _SHOWN_SYMBOLS, 1)].flatten()
         frame = Frame(first, first + found.num_samples, payload, ok, header.sequence, cfo, evm_db, shown)
-        return Step(consumed, frame, self._rebuild(tracked, found, start, consumed))
+        rebuild = partial(self._rebuild, tracked, found, start, consumed)
+        return Step(consumed, frame, rebuild if is_clear else rebuild())
 
     def _detect(self, samples: Samples, found: _Found, start: int, known: Samples) -> Equalised:
         grid = self._modem.demodulate(samples, start, found.num_samples // self._layout.symbol_samples, found.lock.cfo)
@@ -151,8 +153,9 @@ class DuplexReceiver:
         """Detect again, with what is left of the self-interference and a short channel fitted to the whole frame."""
         layout, header = self._layout, found.header
         turns = joint.wander_grid(tried.wander, layout.size)
-        decisions = header.constellation.nearest(tried.symbols[layout.heads[header.coded].num_symbols :])
-        sent = ofdm.modulate(layout.grid_of(header, decisions) * turns, layout.prefix)
+        decided, first = layout.grid(header, bytes(header.num_bytes)), layout.heads[header.coded].num_symbols
+        decided[first:, layout.data] = header.constellation.nearest(tried.symbols[first:])
+        sent = ofdm.modulate(decided * turns, layout.prefix)
         own = np.stack([np.ones_like(si), *(np.roll(si, lag, axis=1) for lag in range(-2, 3))], 1)
         lags = np.arange(-2, layout.prefix + 3)
         used = np.arange(sent.size) % layout.symbol_samples >= layout.prefix

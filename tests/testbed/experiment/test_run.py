@@ -136,6 +136,15 @@ def test_the_reference_captures_decode_from_a_replay_server(testbed, name, frame
     assert testbed("receive", "again", "--json").json["frames_ok"] == frames
 
 
+def test_a_run_replayed_in_a_loop_keeps_its_transmission_in_step_live_and_afterwards(testbed):
+    options = "--set", "replay_loop=true", "--seconds", 0.05, "--out", "loop", "--json"
+
+    live = testbed("run", "--radio", "replay:reference:plain", *options).json
+
+    assert (live["frames_sent"], live["frames_ok"], live["num_samples"]) == (None, 5 * 11, 100_000)
+    assert testbed("receive", "loop", "--json").json["cancellation_db"] == live["cancellation_db"] > 45
+
+
 def test_a_folder_of_a_newer_version_or_a_damaged_one_is_refused(testbed, tmp_path):
     manifest = shutil.copytree(reference_run("plain"), tmp_path / "run") / "run.json"
 

@@ -1,5 +1,7 @@
 """The receiver's kernels against plain forms."""
 
+import zlib
+
 import numpy as np
 import pytest
 
@@ -66,6 +68,18 @@ def test_the_equaliser_is_its_plain_form(size, modulation):
     assert abs(result.symbols - symbols).max() < 1e-4
     assert abs(result.wanted - wanted).max() < 1e-4
     assert np.array_equal(qam.nearest(result.symbols[len(head) :]), sent[len(head) :, layout.data])
+
+
+@pytest.mark.parametrize("qam", CONSTELLATIONS.values(), ids=CONSTELLATIONS)
+def test_the_grid_holds_the_scrambled_payload_and_its_crc_between_the_tones(qam):
+    layout, header, payload = Format(Settings(), "a"), Header(9, 256, qam), bytes(range(256))
+    body = payload + zlib.crc32(header.pack() + payload).to_bytes(4, "big") + bytes(40)
+    bits = np.unpackbits(np.frombuffer(body, np.uint8) ^ layout.scrambler(header, 300))
+
+    grid = layout.grid(header, payload)[4:]
+
+    assert np.array_equal(grid[:, layout.data].ravel(), qam.map(bits)[: len(grid) * 48])
+    assert np.array_equal(np.delete(grid, layout.data, 1), np.delete(layout.tones[4:][: len(grid)], layout.data, 1))
 
 
 def test_the_header_is_repeated_qpsk_and_survives_the_loss_of_one_copy():
