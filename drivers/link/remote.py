@@ -13,6 +13,7 @@ from drivers.protocol import Message, ProtocolError
 from drivers.radio import RadioError, RadioInfo, checked_transmit
 
 _REAL_TIME_BLOCK_S = 0.002
+_EASY_RATE_HZ = 2e6  # Above this, the cost of each block counts for more than its delay.
 _REAL_TIME_TRANSMIT_QUEUE_S = 0.25
 _SHORT_QUEUE_BYTES = 1 << 22  # Enough to keep both ends busy when the radio waits for them.
 MAX_WRITE_BYTES = protocol.MAX_TRANSMIT_BYTES // 2
@@ -53,7 +54,8 @@ class RemoteRadio:
         self._rx_window_bytes = round(settings.link_queue_mib * 2**20)
         self._tx_window_bytes = _SHORT_QUEUE_BYTES
         if info.real_time:
-            self._block_samples = min(self._block_samples, max(1024, round(_REAL_TIME_BLOCK_S * info.sample_rate_hz)))
+            block_s = _REAL_TIME_BLOCK_S * max(1, info.sample_rate_hz / _EASY_RATE_HZ)
+            self._block_samples = min(self._block_samples, max(1024, round(block_s * info.sample_rate_hz)))
             ahead_bytes = (
                 _REAL_TIME_TRANSMIT_QUEUE_S * info.sample_rate_hz * info.tx_channels * protocol.SAMPLE.itemsize
             )
