@@ -87,8 +87,11 @@ def run_experiment(
     plan = make_plan(values, own_scheme, canceller)
     if out:
         check_folder(out, inputs, overwrite)
-    _load_meanwhile()
+    # Matplotlib takes most of a second to import, and so does the radio's server to start.
+    importing = threading.Thread(target=importlib.import_module, args=["testbed.experiment.report"])
+    importing.start()
     with open_bench(plan, profile) as bench:
+        importing.join()
         if out and bench.is_replay:
             check_folder(out, [Path(bench.info.settings["replay_path"])], overwrite)
         if bench.replayed:
@@ -108,11 +111,6 @@ def run_experiment(
                 folder.write(name, content)
         _stream(experiment, folder, observers, show_progress)
     return _conclude(experiment, folder)
-
-
-def _load_meanwhile() -> None:
-    """Matplotlib takes most of a second to import, and so does the radio's server to start."""
-    threading.Thread(target=importlib.import_module, args=["testbed.experiment.report"]).start()
 
 
 def _manifest(experiment: Experiment, bench: Bench) -> Manifest:
