@@ -13,3 +13,8 @@ def require(condition: object, message: str) -> None:
     """Raise `InputError(message)` unless `condition` holds."""
     if not condition:
         raise InputError(message)
+
+
+def require_range(key: str, value: float | None, low: float, high: float) -> None:
+    """Raise `InputError` unless the setting `key` is from `low` to `high`, or is None."""
+    require(value is None or low <= value <= high, f"{key} must be from {low:g} to {high:g}, not {value}")

@@ -5,13 +5,12 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import zposv
 
 Matrix = NDArray[np.complex128]
+Reals = NDArray[np.float64]
 
 RIDGE = 1e-9
 
 
-def solve_normal(
-    gram: NDArray[np.inexact], right: NDArray[np.inexact], ridge: float | NDArray[np.float64] = RIDGE
-) -> Matrix:
+def solve_normal(gram: NDArray[np.inexact], right: NDArray[np.inexact], ridge: float | Reals = RIDGE) -> Matrix:
     """Solve gram @ x = right, with `ridge` times each column's own energy added to the diagonal."""
     loaded = np.array(gram, np.complex128, order="F")
     energies = gram.diagonal().real

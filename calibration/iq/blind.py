@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from calibration.iq.figures import Measurement, Offset
-from calibration.iq.response import BAND_EDGE, LAGS, Evidence, Reals, Response, binned, fit_response, steering
+from calibration.iq.response import BAND_EDGE, LAGS, Evidence, Response, binned, fit_response, steering
 from captures.block import Samples
 from captures.errors import require
 from receiver.iq import Imbalance
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 Cells = NDArray[np.float32]
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.iq.response import FREQUENCIES, Evidence, Reals, Response, fit_response, steering
+from calibration.iq.response import FREQUENCIES, Evidence, Response, fit_response, steering
 from captures.measure import decibels
 from receiver.iq import Imbalance
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 NUM_POINTS = 64
 CURVE_FREQUENCIES = FREQUENCIES.reshape(NUM_POINTS, -1).mean(axis=1)

@@ -10,10 +10,11 @@ from calibration.checks import MIN_SAMPLES
 from calibration.iq.acquire import Match, find_transmission, longest_run
 from calibration.iq.figures import Measurement, Offset
 from calibration.iq.link import Link
-from calibration.iq.response import BAND_EDGE, FREQUENCIES, NUM_BINS, Evidence, Reals, steering, variances
+from calibration.iq.response import BAND_EDGE, FREQUENCIES, NUM_BINS, Evidence, steering, variances
 from captures.block import Samples
 from captures.errors import InputError, require
 from captures.measure import decibels
+from receiver.linear import Reals
 
 MAX_SAMPLES = 1 << 19
 MAX_TX_SAMPLES = 1 << 22

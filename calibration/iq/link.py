@@ -16,10 +16,10 @@ from scipy.ndimage import map_coordinates
 
 from calibration.iq.acquire import Match, looped
 from calibration.iq.regression import Input, Regression
-from calibration.iq.response import BAND_EDGE, LAGS, REACH, Evidence, Reals, binned, fit_response
+from calibration.iq.response import BAND_EDGE, LAGS, REACH, Evidence, binned, fit_response
 from captures.block import Samples
 from receiver.iq import Imbalance
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 _REACHES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
 _MARGIN = _REACHES[-1]

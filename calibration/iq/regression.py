@@ -12,8 +12,7 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from calibration.iq.response import Reals
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 _NOISE_RANGE = 100.0  # no frequency is trusted more than this many times the mean
 _LEAST_NOISE = 1e-8  # for signals of power 1; it keeps noiseless data within double precision

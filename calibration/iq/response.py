@@ -11,9 +11,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.linear import Matrix
-
-Reals = NDArray[np.float64]
+from receiver.linear import Matrix, Reals
+from receiver.pseudorandom import complex_gaussian
 
 REACH = 20
 LAGS = np.arange(-REACH, REACH + 1)
@@ -88,7 +87,7 @@ class Response:
 
     def draws(self, count: int) -> Matrix:
         """Filters that the measurement allows, shape (count, num_taps). They are the same at every call."""
-        normal = np.random.default_rng(0).standard_normal((count, 2 * LAGS.size)).view(np.complex128) / np.sqrt(2)
+        normal = complex_gaussian(np.random.default_rng(0), (count, LAGS.size))
         return self.taps + normal @ _root(self.covariance).T
 
     def shortest_taps(self) -> Matrix:

@@ -4,8 +4,8 @@ import numpy as np
 
 from calibration.preambles.model import Model, direct_rows, inner
 from calibration.preambles.search import GRID_POINTS, peak_position, phase_step
-from calibration.preambles.training import WINDOW, Reals
-from receiver.linear import Matrix
+from calibration.preambles.training import WINDOW
+from receiver.linear import Matrix, Reals
 
 
 def cml(x: Matrix, model: Model) -> Reals:

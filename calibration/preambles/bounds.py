@@ -8,8 +8,7 @@ import numpy as np
 from calibration.preambles.estimators import image_free_rows
 from calibration.preambles.model import Model, apply, delayed_training, energy
 from calibration.preambles.search import GRID_POINTS
-from calibration.preambles.training import Reals
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 
 @dataclass(frozen=True)

@@ -12,16 +12,8 @@ from scipy import fft
 from scipy.ndimage import maximum_filter1d
 
 from calibration.preambles.model import energy, inner
-from calibration.preambles.training import (
-    FFT_SIZE,
-    PREAMBLE_END,
-    SHORT_END,
-    SHORT_PERIOD,
-    Reals,
-    preamble_tones,
-    rotation,
-)
-from receiver.linear import Matrix
+from calibration.preambles.training import FFT_SIZE, PREAMBLE_END, SHORT_END, SHORT_PERIOD, preamble_tones, rotation
+from receiver.linear import Matrix, Reals
 
 Indices = NDArray[np.intp]
 

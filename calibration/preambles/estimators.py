@@ -8,8 +8,8 @@ import numpy as np
 from calibration.preambles import baselines
 from calibration.preambles.model import Model, adjoint, apply, direct_rows, energy, inner, solve
 from calibration.preambles.search import GRID_POINTS, correlations, peak_position, phase_step
-from calibration.preambles.training import SHORT_PERIOD, WINDOW, Reals
-from receiver.linear import Matrix
+from calibration.preambles.training import SHORT_PERIOD, WINDOW
+from receiver.linear import Matrix, Reals
 
 _GRID_STEP = 2 * np.pi / SHORT_PERIOD / GRID_POINTS
 _GRID = _GRID_STEP * (np.arange(GRID_POINTS) - (GRID_POINTS - 1) / 2)

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibration.preambles.model import Model, adjoint
-from calibration.preambles.training import WINDOW, Reals, delay_responses, rotation, short_tones
-from receiver.linear import Matrix
+from calibration.preambles.training import WINDOW, delay_responses, rotation, short_tones
+from receiver.linear import Matrix, Reals
 
 
 def image_columns(

@@ -9,9 +9,9 @@ from functools import cache
 
 import numpy as np
 
-from calibration.preambles.training import WINDOW, Reals, delay_responses, rotation, short_tones
+from calibration.preambles.training import WINDOW, delay_responses, rotation, short_tones
 from captures.errors import require
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 MAX_TAPS = 6
 PERIODS = (16, 32, 64)

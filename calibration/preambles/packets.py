@@ -11,12 +11,12 @@ from calibration.preambles.estimators import ESTIMATORS
 from calibration.preambles.model import Model
 from calibration.preambles.pool import Pool
 from calibration.preambles.scan import Found, oversamplings, scan
-from calibration.preambles.training import WINDOW, Reals
+from calibration.preambles.training import WINDOW
 from calibration.preambles.whole import TIMES, Fit, fit_preambles
 from calibration.preambles.window import best_windows
 from captures.measure import decibels
 from captures.recording import Recording
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 WHOLE_PREAMBLE = "both-fields"
 METHODS = (WHOLE_PREAMBLE, *ESTIMATORS)

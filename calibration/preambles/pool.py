@@ -7,9 +7,9 @@ import numpy as np
 
 from calibration.iq.figures import Measurement, Offset
 from calibration.iq.response import FREQUENCIES, LAGS, REACH, Evidence, fit_response
-from calibration.preambles.training import FFT_SIZE, SUBCARRIERS, Reals
+from calibration.preambles.training import FFT_SIZE, SUBCARRIERS
 from calibration.preambles.whole import Fit
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 _LARGEST_TX_SHARE = 0.25
 

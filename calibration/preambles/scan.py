@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from calibration.preambles.detect import MARGIN, Indices, detect
 from calibration.preambles.model import MAX_TAPS
-from calibration.preambles.training import PREAMBLE_END, WINDOW_START, Reals
+from calibration.preambles.training import PREAMBLE_END, WINDOW_START
 from calibration.preambles.whole import TIMES
 from captures.recording import Recording
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 CHANNEL_WIDTHS_HZ = (20e6, 10e6, 5e6)
 MAX_OVERSAMPLING = 32

@@ -3,8 +3,7 @@
 import numpy as np
 
 from calibration.preambles.model import inner
-from calibration.preambles.training import Reals
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 GRID_POINTS = 128
 

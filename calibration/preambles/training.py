@@ -3,9 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.linear import Matrix
-
-Reals = NDArray[np.float64]
+from receiver.linear import Matrix, Reals
 
 FFT_SIZE = 64
 SHORT_PERIOD = 16

@@ -10,8 +10,8 @@ import numpy as np
 
 from calibration.preambles.image import image_columns, normal_equations
 from calibration.preambles.model import adjoint, apply, energy
-from calibration.preambles.training import SHORT_END, Reals, delay_responses, preamble_tones, rotation
-from receiver.linear import Matrix
+from calibration.preambles.training import SHORT_END, delay_responses, preamble_tones, rotation
+from receiver.linear import Matrix, Reals
 
 CHANNEL_LAGS = np.arange(-8, 16)  # from the strongest path
 TIMES = np.r_[32:152, 176:312]

@@ -7,8 +7,8 @@ falls outside is taken for image, and SJML can then be wrong by a good part of a
 import numpy as np
 
 from calibration.preambles.model import MAX_TAPS, delayed_training, energy
-from calibration.preambles.training import SHORT_PERIOD, WINDOW, WINDOW_START, Reals, short_tones
-from receiver.linear import Matrix
+from calibration.preambles.training import SHORT_PERIOD, WINDOW, WINDOW_START, short_tones
+from receiver.linear import Matrix, Reals
 
 _PERIOD = np.arange(SHORT_PERIOD)
 _MODELLED = np.linalg.qr(delayed_training(MAX_TAPS)[:SHORT_PERIOD])[0]

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.iq.response import Reals
 from calibration.si.stages import Stages
 from captures.block import Samples
 from captures.measure import decibels, power_spectrum
+from receiver.linear import Reals
 
 _BLOCKS = 16
 _DB_PER_RATIO = 10 / math.log(10)

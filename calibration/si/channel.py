@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import binary_closing
 
-from calibration.iq.response import Reals, steering
+from calibration.iq.response import steering
 from captures.block import Samples
 from captures.measure import decibels, power_spectrum
 from receiver.cancel.model import Branch
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
 NUM_BINS = 256
 STEPS_PER_SAMPLE = 4

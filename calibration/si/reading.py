@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.checks import MAX_CLIPPED_FRACTION, clipped_fraction
-from calibration.iq.response import Reals
 from calibration.probe import probe
 from calibration.si.channel import STEPS_PER_SAMPLE, Echo, delay_profile, echoes_in
 from captures.block import Samples
 from captures.measure import decibels, power_spectrum
+from receiver.linear import Reals
 
 PERIOD = 1024
 NUM_SAMPLES = 8 * PERIOD

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from captures.errors import require
+from captures.errors import require, require_range
 from drivers.radio import RadioSettings
 
 NOMINAL_RMS = 0.2
@@ -79,8 +79,7 @@ class Settings(RadioSettings):
         super().__post_init__()
         for keys, (low, high) in _LIMITS.items():
             for key in keys:
-                value = getattr(self, key)
-                require(value is None or low <= value <= high, f"{key} must be from {low:g} to {high:g}, not {value}")
+                require_range(key, getattr(self, key), low, high)
         require(
             abs(self.cfo_hz) < self.sample_rate_hz / 2,
             f"cfo_hz ({self.cfo_hz:g}) must be under half of sample_rate_hz ({self.sample_rate_hz:g}); set it lower",

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from captures.errors import require
+from captures.errors import require, require_range
 from drivers.radio import RadioSettings
 
 MAX_CHANNELS = 4
@@ -32,5 +32,5 @@ class Settings(RadioSettings):
         super().__post_init__()
         for key in ("tx_channels", "rx_channels"):
             require(getattr(self, key) <= MAX_CHANNELS, f"{key} must be from 1 to {MAX_CHANNELS} on a USRP")
-        require(0.01 <= self.start_lead_s <= 5, f"start_lead_s must be from 0.01 to 5, not {self.start_lead_s}")
-        require(1e-4 <= self.settle_s <= 0.1, f"settle_s must be from 0.0001 to 0.1, not {self.settle_s}")
+        require_range("start_lead_s", self.start_lead_s, 0.01, 5)
+        require_range("settle_s", self.settle_s, 1e-4, 0.1)

@@ -7,10 +7,9 @@ An all-ones pilot shows a channel at one frequency only, so their frames begin w
 import numpy as np
 import scipy.fft
 
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.semiblind import stages
 from receiver.semiblind.convolution import convolve, delayed, fit, mix
-from receiver.semiblind.layout import Reals
 from receiver.semiblind.stages import Channels, Estimate, Frames
 
 TWO_STAGE_PASSES = 3

@@ -6,13 +6,11 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
-from captures.errors import require
+from captures.errors import require, require_range
 from receiver.constellation import CONSTELLATIONS
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 
-Reals = NDArray[np.float64]
 Phase = Literal["restarted", "continuous", "tracked"]
 
 QPSK = CONSTELLATIONS["qpsk"]
@@ -44,8 +42,8 @@ class Layout(ABC):
         most = self.subcarriers // 2
         require(1 <= self.guard <= most, f"the prefix or padding must be from 1 to {most} samples, not {self.guard}")
         most = MAX_FRAME_SAMPLES // self.symbol_samples
-        require(2 <= self.symbols <= most, f"symbols must be from 2 to {most}, not {self.symbols}")
-        require(1 <= self.taps <= self.guard + 1, f"taps must be from 1 to {self.guard + 1}, not {self.taps}")
+        require_range("symbols", self.symbols, 2, most)
+        require_range("taps", self.taps, 1, self.guard + 1)
 
     @property
     def symbol_samples(self) -> int:
@@ -128,4 +126,4 @@ class Layout(ABC):
 
 
 def check_rounds(rounds: int) -> None:
-    require(1 <= rounds <= MAX_ROUNDS, f"rounds must be from 1 to {MAX_ROUNDS}, not {rounds}")
+    require_range("rounds", rounds, 1, MAX_ROUNDS)

@@ -1,6 +1,5 @@
 """A semi-blind receiver and its frame as the pipeline and the commands see them."""
 
-import hashlib
 import math
 from functools import partial
 
@@ -9,6 +8,7 @@ import numpy as np
 from captures.block import Samples
 from captures.errors import require
 from receiver.contract import TX_RMS, Node, Receiver, Scheme
+from receiver.pseudorandom import agreed_octets
 from receiver.semiblind.layout import MAX_ANTENNAS, QPSK, Layout, check_rounds
 from receiver.semiblind.stages import Round
 from receiver.semiblind.stream import StreamReceiver
@@ -61,5 +61,4 @@ class SemiBlindScheme(Scheme):
 
     def _scramble(self, sender: Node, octets: bytes) -> bytes:
         """Scramble or descramble. The blind step needs data that look random, and differ between the two nodes."""
-        mask = hashlib.shake_128(f"{self.name} {sender}".encode()).digest(len(octets))
-        return (np.frombuffer(octets, np.uint8) ^ np.frombuffer(mask, np.uint8)).tobytes()
+        return (np.frombuffer(octets, np.uint8) ^ agreed_octets(f"{self.name} {sender}", len(octets))).tobytes()

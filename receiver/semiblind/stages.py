@@ -12,9 +12,9 @@ import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.semiblind.convolution import convolve, delayed, fit, zero_force
-from receiver.semiblind.layout import QPSK, Layout, Reals
+from receiver.semiblind.layout import QPSK, Layout
 from receiver.semiblind.subspace import blind_channels, esprit
 from receiver.semiblind.tracking import cfo_of_phases, track_phase
 

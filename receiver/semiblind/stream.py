@@ -16,6 +16,7 @@ from receiver.semiblind.capture import MIN_CFO, Decoded, decode
 from receiver.semiblind.convolution import convolve
 from receiver.semiblind.layout import QPSK, Layout
 from receiver.semiblind.stages import Frames, Round
+from receiver.windows import padded_cut, pass_over
 
 _MAX_SPILL = 0.1
 _SHOWN_SYMBOLS = 8  # OFDM symbols of each frame kept for a constellation plot
@@ -42,7 +43,7 @@ class StreamReceiver:
         missing = start + layout.frame_samples - available
         if not window.final and missing > -layout.guard:
             return Step(0)
-        return _unknown(window) if missing > layout.guard else self._take_frame(window, own, start, missing)
+        return pass_over(window, available) if missing > layout.guard else self._take_frame(window, own, start, missing)
 
     def _take_frame(self, window: Window, own: Samples, start: int, missing: int) -> Step:
         """The frame whose own samples begin at `start`, and end `missing` samples beyond the window."""
@@ -55,7 +56,7 @@ class StreamReceiver:
                 f"{self._name}, which will lose bits; lengthen the prefix or padding, or use the duplex scheme"
             )
         if missing + timing.lag > 0:
-            return _unknown(window)
+            return pass_over(window, window.received.shape[1])
         start += timing.lag
         end = start + layout.frame_samples
         self._next_start = window.first_index + end
@@ -79,9 +80,7 @@ class StreamReceiver:
     def _framed(self, samples: Samples, start: int) -> Matrix:
         """A frame's worth of each channel as a batch of one, with zeros where there are no samples."""
         layout = self._layout
-        frame = np.zeros((len(samples), layout.frame_samples), complex)
-        held = samples[:, max(start, 0) : start + layout.frame_samples]
-        frame[:, max(-start, 0) :][:, : held.shape[1]] = held
+        frame = padded_cut(samples, start, layout.frame_samples).astype(complex, order="C")
         return frame.reshape(1, len(samples), layout.symbols, layout.symbol_samples)
 
     def _frame(self, decoded: Decoded, start: int) -> Frame:
@@ -131,9 +130,3 @@ def _wanted(decoded: Decoded, start: int) -> Wanted:
         np.pad(samples[:, first:], ((0, 0), (lead, 0))).astype(np.complex64),
         np.pad(known[first:], (lead, 0)).astype(np.float32),
     )
-
-
-def _unknown(window: Window) -> Step:
-    """Give up a frame that is cut short."""
-    count = window.received.shape[1]
-    return Step(count, wanted=Wanted(np.zeros_like(window.received), np.zeros(count, np.float32)))

@@ -5,8 +5,8 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.linalg.blas import zherk
 from scipy.linalg.lapack import zhetrd, zunmqr
 
-from receiver.linear import Matrix
-from receiver.semiblind.layout import Layout, Reals
+from receiver.linear import Matrix, Reals
+from receiver.semiblind.layout import Layout
 
 
 def blind_channels(layout: Layout, y: Matrix, num_senders: int) -> Matrix:

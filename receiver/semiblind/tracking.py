@@ -4,8 +4,8 @@ import numpy as np
 import scipy.fft
 from scipy.ndimage import convolve1d
 
-from receiver.linear import Matrix
-from receiver.semiblind.layout import QPSK, Layout, Reals
+from receiver.linear import Matrix, Reals
+from receiver.semiblind.layout import QPSK, Layout
 
 _SMOOTHING = np.array([1.0, 2, 3, 4, 3, 2, 1])
 

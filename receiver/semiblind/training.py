@@ -6,9 +6,9 @@ The baselines' training is a symbol's body sent twice behind one guard, apart fr
 import numpy as np
 import scipy.fft
 
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.semiblind.convolution import delayed, fit, mix
-from receiver.semiblind.layout import Layout, Reals
+from receiver.semiblind.layout import Layout
 
 
 def training_burst(layout: Layout, subcarriers: Matrix) -> Matrix:

@@ -11,7 +11,6 @@ from calibration.checks import channel_name, require_signal, spread_excerpt, unb
 from calibration.iq import blind, known
 from calibration.iq.figures import CURVE_FREQUENCIES, Figures, Measurement, figures_of
 from calibration.iq.known import Loop
-from calibration.iq.response import Reals
 from calibration.probe import probe
 from calibration.profile import Entry
 from captures.errors import InputError, InputWarning, require
@@ -19,6 +18,7 @@ from captures.measure import decibels
 from captures.recording import Recording
 from drivers.radio import Radio
 from receiver.iq import Imbalance
+from receiver.linear import Reals
 from testbed.calibrate.bench import Bench, open_bench, settled_capture, tracking_off
 from testbed.calibrate.iq_notes import blind_notes, known_notes
 from testbed.inputs import Input, common_rate_hz, open_input

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from calibration.checks import channel_name, require_signal, spread_excerpt
-from calibration.iq.response import Reals
 from calibration.probe import probe
 from calibration.si import stages
 from calibration.si.budget import Part, Power, cancellation, limits, powers, split
@@ -18,6 +17,7 @@ from captures.measure import decibels, power_spectrum
 from captures.recording import Recording
 from drivers.radio import Radio
 from receiver.cancel.canceller import CancellerSettings
+from receiver.linear import Reals
 from testbed.calibrate.bench import open_bench, settled_capture
 from testbed.inputs import Input, common_rate_hz, open_input
 from testbed.settings import Values, build, reject_unknown

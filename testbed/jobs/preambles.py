@@ -11,11 +11,11 @@ from calibration.iq.figures import CURVE_FREQUENCIES, Figures, figures_of
 from calibration.preambles.packets import METHODS, WHOLE_PREAMBLE, Packet, Survey
 from calibration.preambles.pool import Pool
 from calibration.preambles.scan import CHANNEL_WIDTHS_HZ
-from calibration.preambles.training import Reals
 from calibration.profile import Entry
 from captures.errors import InputError, InputWarning, require
 from captures.measure import decibels
 from captures.recording import Recording
+from receiver.linear import Reals
 from testbed.folders import list_captures
 from testbed.inputs import Input, open_input
 from testbed.profiles import CORRECTED_KEY, check_profile_output, conditions_of, load_correction, save_profile

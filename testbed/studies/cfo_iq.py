@@ -11,11 +11,11 @@ from calibration.preambles.baselines import cml
 from calibration.preambles.estimators import ESTIMATORS, blue
 from calibration.preambles.image import pooled_filter
 from calibration.preambles.model import MAX_TAPS, Model, energy
-from calibration.preambles.training import SUBCARRIER_RAD, WINDOW, Reals
-from captures.errors import require
+from calibration.preambles.training import SUBCARRIER_RAD, WINDOW
+from captures.errors import require, require_range
 from captures.measure import decibels
 from receiver.iq import Imbalance
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from testbed.studies.cfo_iq_scene import BRANCH_TAPS, FrontEnd, Packets
 from testbed.studies.contract import Figure, Metric, Outcomes, Study
 
@@ -68,8 +68,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         for key, (low, high) in _LIMITS.items():
-            value = getattr(self, key)
-            require(value is None or low <= value <= high, f"{key} must be from {low} to {high}, not {value}")
+            require_range(key, getattr(self, key), low, high)
         require(self.filter_taps % 2, f"filter_taps must be odd, not {self.filter_taps}")
         self.model()
 

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.preambles.training import WINDOW, Reals, delay_responses, rotation, short_tones
-from receiver.linear import Matrix
+from calibration.preambles.training import WINDOW, delay_responses, rotation, short_tones
+from receiver.linear import Matrix, Reals
+from receiver.pseudorandom import complex_gaussian
 
 BRANCH_TAPS = 3
 
@@ -69,13 +70,13 @@ class Packets:
     def draw(cls, front_end: FrontEnd, taps: int, cfo: Reals, rng: np.random.Generator) -> "Packets":
         """Channels with the exponential profile of (62), and a mean power of 1."""
         profile = np.exp(-np.arange(taps) / taps)
-        return cls(front_end, np.sqrt(profile / profile.sum()) * _gaussian(rng, (*cfo.shape, taps)), cfo)
+        return cls(front_end, complex_gaussian(rng, (*cfo.shape, taps), profile / profile.sum()), cfo)
 
     def received(self, times: NDArray[np.integer], noise_power: float, rng: np.random.Generator) -> Matrix:
         """The front end's output at consecutive times, shape (..., num_times)."""
         times = np.arange(times[0] - BRANCH_TAPS + 1, times[-1] + 1)
         sent = short_tones(times) @ delay_responses(np.arange(self.channel.shape[-1]))
-        noise = np.sqrt(noise_power) * _gaussian(rng, (*self.cfo.shape, times.size))
+        noise = complex_gaussian(rng, (*self.cfo.shape, times.size), noise_power)
         return self.front_end.receive((self.channel @ sent.T + noise) * rotation(self.cfo, times))
 
     def channels(self, taps: int) -> tuple[Matrix, Matrix]:
@@ -86,7 +87,3 @@ class Packets:
             direct[..., lag : lag + turned.shape[-1]] += self.front_end.direct[lag] * turned
             image[..., lag : lag + turned.shape[-1]] += self.front_end.image[lag] * turned.conj()
         return direct, image
-
-
-def _gaussian(rng: np.random.Generator, shape: tuple[int, ...]) -> Matrix:
-    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] / np.sqrt(2)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from captures.block import Block
-from captures.errors import require
+from captures.errors import require_range
 from drivers.emulated.model import simulate as emulate
 from drivers.emulated.settings import Settings as EmulatedSettings
 from receiver.cancel.canceller import CancellerSettings
@@ -49,7 +49,7 @@ class Settings(LinkSettings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(1 <= self.frames <= _MAX_FRAMES, f"frames must be from 1 to {_MAX_FRAMES}, not {self.frames}")
+        require_range("frames", self.frames, 1, _MAX_FRAMES)
         build(EmulatedSettings, self.radio_values())
 
     def radio_values(self) -> dict[str, object]:

@@ -9,10 +9,11 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from captures.errors import require
+from captures.errors import require_range
 from receiver.constellation import Bits, Modulation
 from receiver.linear import Matrix
 from receiver.ofdm import Signal
+from receiver.pseudorandom import complex_gaussian
 from receiver.schemes.ijep import estimate
 from receiver.schemes.ijep.detect import Tracker, detect
 from receiver.schemes.ijep.estimate import Estimate
@@ -67,7 +68,7 @@ class Settings:
             ("rx_antennas", 1, 16),
             ("data_rounds", 0, 20),
         ):
-            require(low <= getattr(self, key) <= high, f"{key} must be from {low} to {high}, not {getattr(self, key)}")
+            require_range(key, getattr(self, key), low, high)
 
     @property
     def noise_power(self) -> float:
@@ -131,17 +132,16 @@ def simulate(settings: Settings, methods: Sequence[str], rng: np.random.Generato
 
 
 def _draw(settings: Settings, rng: np.random.Generator, count: int) -> Draws:
-    def gaussian(*shape: int) -> Matrix:
-        return rng.standard_normal((count, *shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
 
     layout = settings.sufficient_layout()
     profile = np.exp(-np.arange(settings.taps) / settings.decay_taps)
-    channel = gaussian(settings.rx_antennas, settings.tx_antennas, settings.taps) * np.sqrt(profile / profile.sum())
+    receivers = (count, settings.rx_antennas)
+    channel = complex_gaussian(rng, (*receivers, settings.tx_antennas, settings.taps), profile / profile.sum())
     earlier = rng.choice(layout.constellation.points, (count, settings.tx_antennas, settings.subcarriers))
     before = scipy.fft.ifft(earlier.astype(np.complex128), norm="ortho") * layout.data_amplitude
     bits = rng.integers(0, 2, (count, layout.num_bits), np.uint8)
-    noise = gaussian(settings.rx_antennas, 1 + settings.data_symbols, layout.symbol_samples)
-    return Draws(channel, before * (settings.before != "silence"), bits, noise * np.sqrt(settings.noise_power))
+    noise = complex_gaussian(rng, (*receivers, 1 + settings.data_symbols, layout.symbol_samples), settings.noise_power)
+    return Draws(channel, before * (settings.before != "silence"), bits, noise)
 
 
 def _receive(settings: Settings, layout: Format, draws: Draws) -> Reception:

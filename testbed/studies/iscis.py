@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from receiver.linear import Reals
 from receiver.schemes.iscis.frame import PaddedLayout
 from receiver.schemes.iscis.rounds import next_round
-from receiver.semiblind.layout import Reals
 from testbed.studies import semiblind
 from testbed.studies.contract import Figure, Metric, Outcomes, Study
 from testbed.studies.semiblind import BASELINES, ERROR_METRICS, SNR_AXIS, SUBCARRIERS, Trials

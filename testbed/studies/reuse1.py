@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from receiver.pseudorandom import complex_gaussian
 from receiver.schemes.reuse1.derotate import Derotator, derotation, ici_power
 from receiver.schemes.reuse1.estimate import Jmls
 from receiver.schemes.reuse1.grid import PLANNED_TOWERS, PREFIX, SIZE, responses
@@ -66,7 +67,7 @@ def _full_band_trial(settings: Settings, rng: np.random.Generator) -> dict[str, 
         delays = np.rint(channel.paths.delays_samples).clip(max=PREFIX - 1).astype(int)
         np.add.at(row, delays, channel.paths.gains[0, 0].sum(axis=-1))
     num_pilots = settings.full_band_pilots
-    noise = np.sqrt(settings.noise / 2) * rng.standard_normal(2 * num_pilots).view(np.complex128)
+    noise = complex_gaussian(rng, (num_pilots,), settings.noise)
     to_pilots, values, joint, alone = _full_band(settings.towers, num_pilots)
     arriving = values * (taps @ to_pilots.T)
     orthogonal = [

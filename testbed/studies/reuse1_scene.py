@@ -11,11 +11,11 @@ from drivers.emulated.channel import Channel
 from drivers.emulated.tdl import Model, tapped_delay_line
 from receiver import ofdm
 from receiver.constellation import CONSTELLATIONS, Modulation
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.schemes.reuse1.acquire import LOOKAHEAD
 from receiver.schemes.reuse1.detect import check_combinations
 from receiver.schemes.reuse1.frame import tower_signal
-from receiver.schemes.reuse1.grid import PREFIX, SIZE, SLOT_SYMBOLS, SYMBOL_SAMPLES, Floats, responses
+from receiver.schemes.reuse1.grid import PREFIX, SIZE, SLOT_SYMBOLS, SYMBOL_SAMPLES, responses
 from receiver.schemes.reuse1.pilots import Pattern, check_pilots, pilots_of
 from receiver.schemes.reuse1.preamble import Lock, Towers
 from receiver.schemes.reuse1.slot import Slot, slot_of
@@ -80,7 +80,7 @@ class Settings:
         )
 
     @property
-    def powers(self) -> Floats:
+    def powers(self) -> Reals:
         return 10 ** (np.array(_POWERS_DB[: self.towers]) / 10)
 
     @property
@@ -94,7 +94,7 @@ class Settings:
         subcarriers_a_ppm = 1e-6 * self.frequency_hz / SPACING_HZ
         return self.receiver_ppm * subcarriers_a_ppm, self.tower_ppm * subcarriers_a_ppm
 
-    def draw_cfos(self, rng: np.random.Generator, *shape: int) -> Floats:
+    def draw_cfos(self, rng: np.random.Generator, *shape: int) -> Reals:
         centre, reach = self._cfo_range
         return centre + reach * rng.uniform(-1, 1, (*shape, self.towers))
 
@@ -129,14 +129,14 @@ class Scene:
         constellation = CONSTELLATIONS["qpsk" if tower else self.settings.modulation]
         return slot_of(tower, constellation, pilots_of(pattern, self.settings.pilot_spacing))
 
-    def received(self, pattern: Pattern, cfos: Floats) -> Samples:
+    def received(self, pattern: Pattern, cfos: Reals) -> Samples:
         """Equation (1)."""
         if pattern not in self._faded:
             self._faded[pattern] = [self._through_channel(tower, pattern) for tower in range(self.settings.towers)]
         turned = (ofdm.shift(faded, cfo / SIZE)[0] for faded, cfo in zip(self._faded[pattern], cfos, strict=True))
         return sum(turned, self._noise)
 
-    def ideal_lock(self, cfos: Floats) -> Lock:
+    def ideal_lock(self, cfos: Reals) -> Lock:
         delays = np.array([channel.paths.delays_samples[0] for channel in self._channels]) + _IDEAL_LEAD_SAMPLES
         towers = Towers(np.arange(cfos.size), self.settings.powers, cfos, delays, self.settings.noise)
         return Lock(self.lead - _IDEAL_LEAD_SAMPLES, towers)
@@ -145,7 +145,7 @@ class Scene:
         """Where the frame's start arrives by the longest path, in the received samples."""
         return self.lead + max(float(channel.paths.delays_samples.max()) for channel in self._channels)
 
-    def true_gains(self, lock: Lock, slot_start: int, cfos: Floats, derotated_by: float) -> Matrix:
+    def true_gains(self, lock: Lock, slot_start: int, cfos: Reals, derotated_by: float) -> Matrix:
         """What multiplies each tower's symbols in the slot's grid, shape (towers, 14, 240): (2)."""
         middles = np.arange(SLOT_SYMBOLS) * SYMBOL_SAMPLES + PREFIX + (SIZE - 1) / 2
         gains = []

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from captures.errors import require
-from receiver.linear import Matrix
+from captures.errors import require, require_range
+from receiver.linear import Matrix, Reals
+from receiver.pseudorandom import complex_gaussian
 from receiver.semiblind import baselines, stages, training
 from receiver.semiblind.convolution import convolve
-from receiver.semiblind.layout import MAX_ANTENNAS, QPSK, Layout, Phase, Reals, check_rounds
+from receiver.semiblind.layout import MAX_ANTENNAS, QPSK, Layout, Phase, check_rounds
 from receiver.semiblind.stages import Channels, Estimate, Frames, Round
 from testbed.studies.contract import Metric
 
@@ -50,9 +51,9 @@ class Settings:
 
     def __post_init__(self) -> None:
         half = SUBCARRIERS // 2
-        require(-30 <= self.snr_db <= 80, f"snr_db must be from -30 to 80, not {self.snr_db}")
-        require(-60 <= self.sir_db <= 60, f"sir_db must be from -60 to 60, not {self.sir_db}")
-        require(1 <= self.antennas <= MAX_ANTENNAS, f"antennas must be from 1 to {MAX_ANTENNAS}, not {self.antennas}")
+        require_range("snr_db", self.snr_db, -30, 80)
+        require_range("sir_db", self.sir_db, -60, 60)
+        require_range("antennas", self.antennas, 1, MAX_ANTENNAS)
         require(abs(self.cfo_subcarriers or 0) <= half, f"cfo_subcarriers must be from -{half} to {half}")
         require(0 <= self.cfo_range_subcarriers <= half, f"cfo_range_subcarriers must be from 0 to {half}")
         check_rounds(self.rounds)
@@ -69,20 +70,20 @@ class Trials:
     def __init__(
         self, settings: Settings, layout: Layout, profile: Reals, rng: np.random.Generator, count: int
     ) -> None:
-        def gaussian(*shape: int) -> Matrix:
-            return rng.standard_normal((count, settings.antennas, *shape, 2)).view(complex)[..., 0] / np.sqrt(2)
 
         self.settings, self.layout = settings, layout
         self.noise_power = 10 ** (-settings.snr_db / 10)
-        self.taps = gaussian(layout.taps) * np.sqrt(profile)
-        self.si = gaussian(layout.taps) * np.sqrt(profile) * 10 ** (-settings.sir_db / 20)
+        receivers = (count, settings.antennas)
+        self.taps = complex_gaussian(rng, (*receivers, layout.taps), profile)
+        self.si = complex_gaussian(rng, (*receivers, layout.taps), profile * 10 ** (-settings.sir_db / 10))
         self.cfo = rng.uniform(-1, 1, count) * settings.cfo_range_subcarriers
         if settings.cfo_subcarriers is not None:
             self.cfo[:] = settings.cfo_subcarriers
         far, own = QPSK.points[rng.integers(0, 4, (2, count, layout.symbols, layout.subcarriers))].astype(complex)
         self.pilot, self.data, self._own_pilot, self._own_data = far[:, 0], far[:, 1:], own[:, 0], own[:, 1:]
-        self._noise = gaussian(layout.symbols, layout.symbol_samples) * np.sqrt(self.noise_power)
-        self._burst_noise = gaussian(1, layout.guard + 2 * layout.subcarriers) * np.sqrt(self.noise_power)
+        self._noise = complex_gaussian(rng, (*receivers, layout.symbols, layout.symbol_samples), self.noise_power)
+        burst_samples = layout.guard + 2 * layout.subcarriers
+        self._burst_noise = complex_gaussian(rng, (*receivers, 1, burst_samples), self.noise_power)
 
     def frames(self, layout: Layout, known_qpsk: bool) -> Frames:
         """What is received under that layout's phase, behind the papers' all-ones pilots or pseudo-random ones."""

@@ -9,11 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.ofdm import Signal
 from receiver.schemes.ijep.frame import Format
-
-Reals = NDArray[np.float64]
 
 NEWTON_ROUNDS = 5
 _GRID_STEP = 0.1

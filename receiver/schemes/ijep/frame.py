@@ -3,7 +3,6 @@
 All antennas together send unit power. Time n = 0 is the preamble's first sample after its prefix.
 """
 
-import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,10 +12,11 @@ import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
-from captures.errors import require
+from captures.errors import require, require_range
 from receiver import ofdm
 from receiver.constellation import CONSTELLATIONS, Bits, Constellation, Modulation
 from receiver.linear import Matrix
+from receiver.pseudorandom import agreed_octets
 
 Pilots = Literal["pn", "orthogonal"]
 
@@ -49,7 +49,7 @@ class Format:
             ("data_symbols", 0, 200),
             ("guard_subcarriers", 0, size // 4),
         ):
-            require(low <= getattr(self, key) <= high, f"{key} must be from {low} to {high}, not {getattr(self, key)}")
+            require_range(key, getattr(self, key), low, high)
         require(
             self.constellation.points.size ** (self.tx_antennas - 1) <= MAX_CANDIDATES,
             f"{self.modulation} on {self.tx_antennas} antennas is too much for ML detection; lower either",
@@ -135,7 +135,7 @@ def whiten(bits: Bits) -> Bits:
 
 
 def _fixed_bits(count: int) -> Bits:
-    return np.unpackbits(np.frombuffer(hashlib.shake_128(b"ijep").digest(-(-count // 8)), np.uint8))[:count]
+    return np.unpackbits(agreed_octets("ijep", -(-count // 8)))[:count]
 
 
 def _pilot_bits(count: int) -> Bits:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from captures.block import Samples
-from captures.errors import require
+from captures.errors import require, require_range
 from receiver import contract
 from receiver.constellation import Modulation
 from receiver.contract import TX_RMS, Node, Receiver
@@ -41,7 +41,7 @@ class Settings:
             ("data_rounds", 0, 20),
             ("passes", 0, 20),
         ):
-            require(low <= getattr(self, key) <= high, f"{key} must be from {low} to {high}, not {getattr(self, key)}")
+            require_range(key, getattr(self, key), low, high)
         require(layout.num_bits % 8 == 0, "these settings make a frame of part of a byte; make data_symbols even")
 
     @property

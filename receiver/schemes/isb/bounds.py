@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.schemes.isb.frame import PrefixLayout
 from receiver.semiblind.convolution import convolve, delayed
-from receiver.semiblind.layout import Reals
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from receiver import ofdm
-from receiver.linear import Matrix
-from receiver.semiblind.layout import Layout, Reals
+from receiver.linear import Matrix, Reals
+from receiver.semiblind.layout import Layout
 
 
 class PrefixLayout(Layout):

@@ -3,11 +3,11 @@
 import numpy as np
 import scipy.fft
 
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.schemes.duplex.joint import combine, fit_jointly
 from receiver.schemes.isb.frame import PrefixLayout
 from receiver.semiblind.convolution import convolve, delayed, fit, mix
-from receiver.semiblind.layout import QPSK, Reals
+from receiver.semiblind.layout import QPSK
 from receiver.semiblind.stages import Channels, Estimate
 from receiver.semiblind.tracking import cfo_of_phases, track_phase
 from receiver.semiblind.training import explained_energy

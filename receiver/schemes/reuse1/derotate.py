@@ -4,14 +4,14 @@ from typing import Literal
 
 import numpy as np
 
-from receiver.schemes.reuse1.grid import Floats
+from receiver.linear import Reals
 
 Derotator = Literal["none", "sd", "td", "md", "wmd", "search"]
 
 _SEARCH_STEPS = 101
 
 
-def derotation(method: Derotator, cfos: Floats, powers: Floats) -> Floats:
+def derotation(method: Derotator, cfos: Reals, powers: Reals) -> Reals:
     """The offset to take out: the serving tower's, the arctangent's, the mean (22), the weighted mean (21) or the best.
 
     The paper has no formula for the arctangent derotator. This one, the angle of the offsets' mean phasor, behaves as
@@ -33,6 +33,6 @@ def derotation(method: Derotator, cfos: Floats, powers: Floats) -> Floats:
             return np.take_along_axis(tried, ici_power(cfos, powers, tried).argmin(axis=0)[None], axis=0)[0]
 
 
-def ici_power(cfos: Floats, powers: Floats, derotated_by: Floats) -> Floats:
+def ici_power(cfos: Reals, powers: Reals, derotated_by: Reals) -> Reals:
     """On a subcarrier in the middle of the band."""
     return (powers * (1 - np.sinc(cfos - derotated_by[..., None]) ** 2)).sum(axis=-1)

@@ -8,13 +8,12 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 from captures.block import Samples
-from receiver.linear import Matrix
+from receiver.linear import Matrix, Reals
 from receiver.schemes.reuse1.grid import (
     PREFIX,
     RADIANS_A_SYMBOL,
     SLOT_SYMBOLS,
     SUBCARRIERS,
-    Floats,
     Indices,
     phase_ramps,
     responses,
@@ -85,7 +84,7 @@ def jmls_on_pilot_symbols(grid: Samples, pilots: Pilots, towers: Towers) -> Matr
     return np.stack(estimates, axis=1)
 
 
-def across_slot(estimates: Matrix, pilots: Pilots, offsets: Floats, hold: bool = False) -> Matrix:
+def across_slot(estimates: Matrix, pilots: Pilots, offsets: Reals, hold: bool = False) -> Matrix:
     """Fill a slot from its pilot symbols, along each tower's phase ramp: the offset correction of (26).
 
     Args:
@@ -169,7 +168,7 @@ def _regress(rows: Matrix, seen: Samples, ridge: float) -> tuple[Matrix, float, 
     return weights, float(np.mean(abs(seen - weights @ rows) ** 2)) / (1 - share), share
 
 
-def _offset_steps(weighted_turns: Floats, weights: Floats) -> tuple[Floats, float]:
+def _offset_steps(weighted_turns: Reals, weights: Reals) -> tuple[Reals, float]:
     """Fit each gain's turn in a symbol with a carrier offset for each tower and one clock offset for all."""
     totals = weights.sum(axis=1)
     centres = weights @ SUBCARRIERS / totals

@@ -13,11 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
-from captures.errors import require
+from captures.errors import require, require_range
 from receiver.constellation import CONSTELLATIONS, Bits, Constellation, Modulation
+from receiver.pseudorandom import agreed_octets
 from receiver.schemes.reuse1.derotate import Derotator
 from receiver.schemes.reuse1.detect import Detector, check_combinations
-from receiver.schemes.reuse1.grid import PLANNED_TOWERS, agreed_octets, to_samples
+from receiver.schemes.reuse1.grid import PLANNED_TOWERS, to_samples
 from receiver.schemes.reuse1.pilots import check_pilots, pilots_of
 from receiver.schemes.reuse1.preamble import preamble
 from receiver.schemes.reuse1.slot import Slot, slot_of
@@ -50,7 +51,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         require(0 <= self.served < PLANNED_TOWERS, f"tower must be from 0 to {PLANNED_TOWERS - 1}, not {self.tower}")
-        require(1 <= self.slots <= MAX_SLOTS, f"slots must be from 1 to {MAX_SLOTS}, not {self.slots}")
+        require_range("slots", self.slots, 1, MAX_SLOTS)
         check_pilots(self.towers, self.pilot_spacing)
         others = [self.constellation(tower) for tower in range(PLANNED_TOWERS) if tower != self.served]
         check_combinations(others[: self.towers - 1])
@@ -78,7 +79,8 @@ class Format:
         self.tower, self._num_slots = tower, settings.slots
         self.pilots = pilots_of(settings.pilots, settings.pilot_spacing)
         self.slot = slot_of(tower, settings.constellation(tower), self.pilots)
-        self._scrambler = agreed_octets(f"scrambler {tower}", settings.slots * math.prod(self.slot.message_shape) // 8)
+        num_bytes = settings.slots * math.prod(self.slot.message_shape) // 8
+        self._scrambler = agreed_octets(f"reuse1 scrambler {tower}", num_bytes)
         self.payload_bytes = self._scrambler.size - _HEADER.size - _CRC_BYTES
 
     def modulate(self, payload: bytes, sequence: int) -> Samples:

@@ -1,15 +1,13 @@
 """The numerology, and the way between samples and the subcarriers that are used."""
 
-import hashlib
-
 import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
 from receiver import ofdm
 from receiver.linear import Matrix
+from receiver.windows import padded_cut
 
-Floats = NDArray[np.float64]
 Indices = NDArray[np.int_]
 
 SIZE = 2048
@@ -35,12 +33,7 @@ def derotated(samples: Samples, start: int, num_symbols: int, cfo: float) -> Sam
 
     The paper restarts the phase at each pilot symbol. Here it runs on, or estimates could not be interpolated.
     """
-    count = num_symbols * SYMBOL_SAMPLES
-    held = samples[max(start, 0) : max(start + count, 0)]
-    if held.size < count:
-        before = min(max(-start, 0), count)
-        held = np.pad(held, (before, count - before - held.size))
-    return ofdm.shift(held[None], -cfo / SIZE)[0]
+    return ofdm.shift(padded_cut(samples[None], start, num_symbols * SYMBOL_SAMPLES), -cfo / SIZE)[0]
 
 
 def to_symbols(
@@ -59,8 +52,3 @@ def responses(delays_samples: NDArray, subcarriers: NDArray = SUBCARRIERS) -> Ma
 def phase_ramps(offsets: NDArray[np.floating]) -> Matrix:
     """How each residual offset turns the symbols of a slot, shape (num_offsets, 14, 1): the C of (24)."""
     return np.exp(1j * RADIANS_A_SYMBOL * np.outer(offsets, np.arange(SLOT_SYMBOLS)))[..., None]
-
-
-def agreed_octets(purpose: str, count: int) -> NDArray[np.uint8]:
-    """Pseudo-random bytes that both ends know, whatever their libraries' generators do."""
-    return np.frombuffer(hashlib.shake_128(f"reuse1 {purpose}".encode()).digest(count), np.uint8)

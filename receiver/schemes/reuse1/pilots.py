@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
-from captures.errors import require
+from captures.errors import require, require_range
 from receiver.constellation import CONSTELLATIONS
-from receiver.schemes.reuse1.grid import PLANNED_TOWERS, SLOT_SYMBOLS, SUBCARRIERS, Indices, agreed_octets
+from receiver.pseudorandom import agreed_octets
+from receiver.schemes.reuse1.grid import PLANNED_TOWERS, SLOT_SYMBOLS, SUBCARRIERS, Indices
 
 Pattern = Literal["fixed", "fresh", "orthogonal", "shifted", "dmrs"]
 
@@ -72,12 +73,12 @@ def pilots_of(pattern: Pattern, spacing: int = 3) -> Pilots:
 
 
 def random_qpsk(purpose: str, shape: tuple[int, ...]) -> Samples:
-    return CONSTELLATIONS["qpsk"].points[agreed_octets(purpose, math.prod(shape)) % 4].reshape(shape)
+    return CONSTELLATIONS["qpsk"].points[agreed_octets(f"reuse1 {purpose}", math.prod(shape)) % 4].reshape(shape)
 
 
 def check_pilots(num_towers: int, spacing: int) -> None:
     """Refuse a comb of pilots that cannot tell the towers' channels apart."""
-    require(1 <= num_towers <= PLANNED_TOWERS, f"towers must be from 1 to {PLANNED_TOWERS}, not {num_towers}")
+    require_range("towers", num_towers, 1, PLANNED_TOWERS)
     require(spacing in SPACINGS, f"pilot_spacing must be one of {', '.join(map(str, SPACINGS))}, not {spacing}")
     available, needed = SUBCARRIERS.size // spacing, num_towers * UNKNOWNS_A_TOWER
     require(

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.fft
 
 from captures.block import Samples
+from receiver.linear import Reals
 from receiver.schemes.reuse1.grid import (
     PLANNED_TOWERS,
     PREFIX,
@@ -16,7 +17,6 @@ from receiver.schemes.reuse1.grid import (
     SIZE,
     SUBCARRIERS,
     SYMBOL_SAMPLES,
-    Floats,
     Indices,
     to_samples,
     to_symbols,
@@ -49,9 +49,9 @@ class Towers:
     """
 
     numbers: Indices
-    powers: Floats
-    cfos: Floats
-    delays_samples: Floats
+    powers: Reals
+    cfos: Reals
+    delays_samples: Reals
     noise: float
     clock_offset: float = 0.0
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from captures.block import Samples
 from receiver.constellation import Bits
-from receiver.contract import Frame, Step, Wanted, Window
+from receiver.contract import Frame, Step, Window
 from receiver.schemes.reuse1 import acquire
 from receiver.schemes.reuse1.derotate import derotation
 from receiver.schemes.reuse1.detect import without_interferers
@@ -16,6 +16,7 @@ from receiver.schemes.reuse1.frame import Contents, Format, Settings
 from receiver.schemes.reuse1.grid import PREFIX, SIZE, SLOT_SAMPLES, SLOT_SYMBOLS, SYMBOL_SAMPLES, to_symbols
 from receiver.schemes.reuse1.preamble import PREAMBLE_SAMPLES, Lock, Towers
 from receiver.score import to_db
+from receiver.windows import pass_over
 
 _SHOWN_SYMBOL = 6  # of each slot, which has no pilots: it gives the EVM and the constellation plot
 _DROPOUT = 1e-3  # of the preamble's power: a slot below it says nothing about the towers
@@ -42,6 +43,8 @@ class _Progress:
 
 
 class Reuse1Receiver:
+    """It passes over what it decodes: the towers use the subcarrier at DC, which the DC tracker must not learn."""
+
     def __init__(self, settings: Settings, layout: Format) -> None:
         self._settings, self._layout = settings, layout
         self._estimate = lmmse if settings.estimator == "lmmse" else jmls
@@ -63,7 +66,7 @@ class Reuse1Receiver:
             if not (whole or frame.ok):
                 frame = None
         # The end of each slot is left in the window, for the timing may move back.
-        return _unknown(window, min(start + SLOT_SAMPLES - 2 * PREFIX, samples.size - whole), frame)
+        return pass_over(window, min(start + SLOT_SAMPLES - 2 * PREFIX, samples.size - whole), frame)
 
     def _search(self, window: Window) -> Step:
         samples = window.samples[0]
@@ -74,7 +77,7 @@ class Reuse1Receiver:
                 first = window.first_index + lock.start
                 joint = lock.towers.strongest(self._settings.towers, first=self._layout.tower)
                 self._progress = _Progress(Lock(first, lock.towers), first + PREAMBLE_SAMPLES, [joint])
-                return _unknown(window, min(lock.start + PREAMBLE_SAMPLES - 2 * PREFIX, samples.size), None)
+                return pass_over(window, min(lock.start + PREAMBLE_SAMPLES - 2 * PREFIX, samples.size))
         return Step(samples.size if window.final else max(samples.size - 2 * PREAMBLE_SAMPLES, 0))
 
     def _take_slot(self, progress: _Progress, samples: Samples, first_index: int) -> None:
@@ -122,11 +125,6 @@ class Reuse1Receiver:
             symbols=np.ravel(progress.symbols).astype(np.complex64),
             details={"towers": towers},
         )
-
-
-def _unknown(window: Window, count: int, frame: Frame | None) -> Step:
-    """Consume samples that the DC tracker must not learn from, since the towers use the subcarrier at DC."""
-    return Step(count, frame, Wanted(np.zeros((len(window.samples), count), np.complex64), np.zeros(count, np.float32)))
 
 
 def _listed(progress: _Progress) -> list[dict[str, Any]]:

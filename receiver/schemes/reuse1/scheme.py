@@ -9,8 +9,9 @@ from captures.block import Samples
 from captures.errors import InputWarning
 from receiver import contract
 from receiver.contract import TX_RMS, Node, Receiver
+from receiver.pseudorandom import agreed_octets
 from receiver.schemes.reuse1.frame import Format, Settings
-from receiver.schemes.reuse1.grid import SIZE, SLOT_SAMPLES, SUBCARRIERS, agreed_octets
+from receiver.schemes.reuse1.grid import SIZE, SLOT_SAMPLES, SUBCARRIERS
 from receiver.schemes.reuse1.preamble import PREAMBLE_SAMPLES
 from receiver.schemes.reuse1.receive import Reuse1Receiver
 
@@ -43,7 +44,7 @@ class Scheme(contract.Scheme):
         total = np.zeros(self.frame_samples, np.complex64)
         for index, layout in enumerate(self._formats):
             if index:
-                payload = agreed_octets(f"payload {index} {sequence}", layout.payload_bytes).tobytes()
+                payload = agreed_octets(f"reuse1 payload {index} {sequence}", layout.payload_bytes).tobytes()
             delay = _SUM_DELAYS_SAMPLES[index]
             total[delay:] += float(amplitudes[index]) * layout.modulate(payload, sequence)[: total.size - delay]
         return total[None]

@@ -8,9 +8,9 @@ import numpy as np
 from captures.block import Samples
 from receiver.constellation import Bits, Constellation
 from receiver.ldpc import Code
+from receiver.pseudorandom import agreed_octets
 from receiver.schemes.reuse1.detect import Detector, joint_ratios
 from receiver.schemes.reuse1.estimate import Estimate
-from receiver.schemes.reuse1.grid import agreed_octets
 from receiver.schemes.reuse1.pilots import Pilots
 
 _MAX_OVER_MEAN = 1.5  # no bit is more certain than this, so that the code can overrule a subcarrier under a spur
@@ -27,7 +27,7 @@ class Slot:
         self.message_shape = (constellation.bits_per_symbol // 2, int(pilots.is_data.sum()))
         self._code = Code(self.message_shape[1])
         num_bits = self.message_shape[0] * self._code.coded_bits
-        self._order = np.argsort(agreed_octets(f"order {tower}", 4 * num_bits).view(">u4"), kind="stable")
+        self._order = np.argsort(agreed_octets(f"reuse1 order {tower}", 4 * num_bits).view(">u4"), kind="stable")
 
     def grid(self, messages: Bits) -> Samples:
         """Shape `message_shape` to (14, 240)."""
