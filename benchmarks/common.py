@@ -39,6 +39,16 @@ def liquid(*arguments: object) -> tuple[float, float]:
     return float(rate), float(lost)
 
 
+def gnuradio() -> tuple[float, float] | None:
+    """The same for GNU Radio's receiver, if the system's Python has it."""
+    script = Path(__file__).with_name("gnuradio_ofdm.py")
+    try:
+        rate, lost = subprocess.check_output(["/usr/bin/python3", script], stderr=subprocess.DEVNULL).split()[-2:]
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return float(rate), float(lost)
+
+
 @dataclass(frozen=True)
 class Finished:
     result: Any

@@ -71,7 +71,8 @@ def latency(seconds: float, rate_hz: float = 2e6) -> None:
     delays_ms = 1e3 * np.array(delays_s)
     print(
         f"last sample to bytes at {rate_hz / 1e6:g} MS/s, {delays_ms.size} right frames in {seconds:g} s: "
-        f"median {np.median(delays_ms):.1f} ms, 99th percentile {np.percentile(delays_ms, 99):.1f} ms, "
+        f"median {np.median(delays_ms):.1f} ms, 99th percentile {np.percentile(delays_ms, 99):.1f} ms "
+        f"({np.percentile(delays_ms[round(2 * rate_hz / 7040) :], 99):.1f} ms after the first 2 s), "
         f"longest {delays_ms.max():.0f} ms (the first fit)"
     )
 

@@ -11,7 +11,7 @@ from types import FrameType
 import numpy as np
 
 import testbed
-from benchmarks.common import Capture, Finished, command, emulated_capture, liquid
+from benchmarks.common import Capture, Finished, command, emulated_capture, gnuradio, liquid
 from captures.formats import open_recording
 from captures.recording import Recording
 from receiver.cancel import drift
@@ -49,8 +49,12 @@ def speed_and_scaling() -> None:
     whole = [long.num_samples / b.cpu_s / peer for peer, _, b in rounds]
     streaming = [(long.num_samples - short.num_samples) / (b.cpu_s - a.cpu_s) / peer for peer, a, b in rounds]
     print(f"liquid-dsp ofdmflexframesync: {statistics.median(r[0] for r in rounds) / 1e6:.1f} MS a CPU-second")
-    print(f"receive, {long.num_samples / 1e6:.0f} MS, start-up included: {_spread(whole)} times the peer")
-    print(f"receive, start-up taken out: {_spread(streaming)} times the peer")
+    other = gnuradio()
+    print(
+        "GNU Radio ofdm_rx:", f"{other[0] / 1e6:.1f} MS, {other[1]:.0%} of packets lost" if other else "not installed"
+    )
+    print(f"receive, {long.num_samples / 1e6:.0f} MS, start-up included: {_spread(whole)} times liquid-dsp")
+    print(f"receive, start-up taken out: {_spread(streaming)} times liquid-dsp")
     print(f"ten times the recording: {_spread([b.cpu_s / a.cpu_s for _, a, b in rounds])} times the time, ", end="")
     print(f"{_spread([b.peak_bytes / a.peak_bytes for _, a, b in rounds])} times the memory", end="")
     print(f" ({rounds[0][2].peak_bytes / 2**20:.0f} MiB)")

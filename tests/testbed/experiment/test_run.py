@@ -114,6 +114,20 @@ def test_one_radio_alone_gets_a_far_end_in_software_and_says_so(testbed, emulate
     assert testbed("receive", "run", "--json").json["frames_ok"] == 14
 
 
+def test_a_profile_corrects_our_radio_live_and_again_from_the_folder(testbed, emulated):
+    radio = "--radio", emulated, "--set", "rx_image_rejection_db=18", "--set", "tx_image_rejection_db=20"
+    assert testbed("calibrate", "iq", *radio, "-o", "profile.json").status == 0
+
+    plain, corrected = (
+        testbed("run", *radio, "--seconds", 0.05, "--set", "far.tx_image_rejection_db=40", *options, "--json").json
+        for options in ([], ["--profile", "profile.json", "--out", "run"])
+    )
+
+    assert corrected["evm_db"] < -22 < -18 < plain["evm_db"]
+    assert corrected["far"]["evm_db"] < plain["far"]["evm_db"] - 1
+    assert testbed("receive", "run", "--json").json["evm_db"] == corrected["evm_db"]
+
+
 def test_a_node_whose_far_end_is_run_elsewhere_does_not_know_what_was_sent(testbed, emulated, tmp_path):
     options = "--far-radio", "external", "--node", "b", "--seconds", 0.02, "--set", "rx_gain_db=20", "--out", "run"
 

@@ -1,0 +1,41 @@
+"""However a run ends, what it recorded opens."""
+
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+RUN = [sys.executable, "-m", "testbed", "run", "--seconds", "600", "--out", "run"]
+ENOUGH_BYTES = 8 * 500_000
+
+
+@pytest.mark.parametrize(("ending", "status"), [("SIGINT", 130), ("SIGTERM", 130), ("SIGKILL", -9)])
+def test_a_run_that_is_ended_by_a_signal_can_be_received(testbed, tmp_path, ending, status):
+    recording, deadline_s = tmp_path / "run/rx_a.npy", time.monotonic() + 200
+    with subprocess.Popen(RUN, stderr=subprocess.PIPE, text=True) as process:
+        while process.poll() is None and time.monotonic() < deadline_s:
+            if recording.exists() and recording.stat().st_size > ENOUGH_BYTES:
+                break
+            time.sleep(0.05)
+        process.send_signal(getattr(signal, ending))
+        errors = process.communicate(timeout=60)[1]
+
+    result = testbed("receive", "run", "--json").json
+
+    assert (process.returncode, "Traceback" in errors) == (status, False)
+    assert result["frames_ok"] == result["frames_sent"] >= 60
+
+
+def test_a_full_disk_stops_a_run_with_one_line_and_keeps_what_was_written(testbed):
+    limited = ["bash", "-c", f'ulimit -f {4 * ENOUGH_BYTES // 1024}; exec "$@"', "-", *RUN]
+
+    done = subprocess.run(limited, capture_output=True, text=True, timeout=200, check=False)
+    result = testbed("receive", "run", "--json").json
+
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False)
+    assert "samples are kept" in done.stderr.splitlines()[-1]
+    assert result["frames_ok"] >= result["frames_sent"] - 1 >= 60
