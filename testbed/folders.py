@@ -9,6 +9,7 @@ from typing import Any
 
 from captures.errors import InputError, InputWarning, require
 from captures.formats import list_recordings
+from testbed.columns import aligned
 from testbed.jsonable import jsonable
 from testbed.workers import open_workers
 
@@ -24,15 +25,12 @@ class Table:
 
     def text(self, columns: Sequence[str]) -> str:
         """The given columns, aligned for a terminal, with a file's error in place of its figures."""
-        heading = ["file", *columns]
         figures = [[row["file"], *(_cell(row.get(column)) for column in columns)] for row in self.rows]
-        widths = [max(map(len, cells)) for cells in zip(heading, *figures, strict=True)]
-        lines = [_aligned(heading, widths)]
-        for row, cells in zip(self.rows, figures, strict=True):
-            lines.append(
-                f"{row['file']:<{widths[0]}}  error: {row['error']}" if row["error"] else _aligned(cells, widths)
-            )
-        return "\n".join(lines)
+        lines = aligned([["file", *columns], *figures])
+        for row, cells in zip(self.rows, lines[1:], strict=True):
+            if row["error"]:
+                cells[1:] = [f"error: {row['error']}"]
+        return "\n".join(map("  ".join, lines))
 
 
 def list_captures(folder: str | Path, exclude: Iterable[Path] = ()) -> list[Path]:
@@ -90,10 +88,6 @@ def _row(job: Callable[[Path], object], path: Path) -> Row:
             error = f"{path}: out of memory"
     messages = dict.fromkeys(str(item.message) for item in caught if issubclass(item.category, InputWarning))
     return {"file": path.name, **fields} | {"file": path.name, "warnings": list(messages), "error": error}
-
-
-def _aligned(cells: Sequence[str], widths: Sequence[int]) -> str:
-    return "  ".join([cells[0].ljust(widths[0]), *map(str.rjust, cells[1:], widths[1:])])
 
 
 def _cell(value: object) -> str:

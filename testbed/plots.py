@@ -12,7 +12,7 @@ Text is never read as mathtext, so a file name with dollar signs stays as it is.
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import EngFormatter, LogFormatter, LogFormatterMathtext
 
 from captures.errors import require
-from captures.outputs import atomic_path
+from captures.outputs import atomic_path, check_output
 
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#777777")
 """Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness, with grey for yellow."""
@@ -72,6 +72,12 @@ def figure_format(path: Path) -> str:
     kind = path.suffix.lower().lstrip(".")
     require(kind in MEDIA_TYPES, f"{path}: a figure's name must end in .png, .pdf or .svg")
     return kind
+
+
+def check_figure(path: Path, inputs: Iterable[Path], overwrite: bool) -> None:
+    """Raise `InputError` unless a figure may be saved under this name."""
+    figure_format(path)
+    check_output(path, inputs, overwrite)
 
 
 def save(figure: Figure, path: Path) -> None:

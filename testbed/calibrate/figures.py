@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from calibration.iq.figures import Figures
 from testbed.calibrate.gains import GainSweep
 from testbed.calibrate.iq import IqCalibration, IqTuning
+from testbed.calibrate.rejection_plot import draw_rejection, label_rejection
 from testbed.calibrate.si import SiCalibration
 from testbed.plots import PALETTE, label_frequency, new_figure
 
@@ -43,9 +44,7 @@ def _iq_figure(result: IqCalibration) -> Figure:
             for number, channel in enumerate(ends[title]):
                 if channel:
                     _draw_channel(axes, result, channel, number, f"channel {number}, " if ends[title][1:] else "")
-            half = (result.sample_rate_hz or 1) / 2
-            axes.set(title=title, ylabel="Image rejection (dB)", xlim=(-half, half))
-            label_frequency(axes, result.sample_rate_hz)
+            label_rejection(axes, title, result.sample_rate_hz)
             axes.legend()
     return figure
 
@@ -128,18 +127,13 @@ def _gain_figure(sweep: GainSweep) -> Figure:
 
 def _draw_channel(axes: Axes, result: IqCalibration, channel: Figures, number: int, prefix: str) -> None:
     frequencies, colour = result.curve_frequencies * (result.sample_rate_hz or 1), PALETTE[number % len(PALETTE)]
-    axes.locator_params(axis="x", nbins=5)
     if channel.worst_image_rejection_db is None:
         level, spread = channel.image_rejection_db, 2 * channel.image_rejection_sd_db
         axes.axhline(level, color=colour, linestyle=":", label=f"{prefix}from gain and phase alone")
         axes.axhspan(level - spread, level + spread, color=colour, alpha=0.2, linewidth=0)
         axes.set_ylim(0, level + spread + 20)
         return
-    axes.errorbar(
-        frequencies, channel.curve_db, 2 * channel.curve_sd_db, fmt=".-", color=colour, label=f"{prefix}before"
-    )
-    after = "after, measured" if result.after_is_measured else "after, expected"
-    axes.plot(frequencies, channel.curve_after_db, "+--", color=colour, label=prefix + after)
+    draw_rejection(axes, frequencies, channel, colour, prefix, result.after_is_measured)
 
 
 def _draw_budget(axes: Axes, result: SiCalibration) -> None:

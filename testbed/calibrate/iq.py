@@ -14,7 +14,7 @@ from calibration.iq.known import Loop
 from calibration.probe import probe
 from calibration.profile import Entry
 from captures.errors import InputError, InputWarning, require
-from captures.measure import decibels
+from captures.measure import decibels, mean_decibels
 from captures.recording import Recording
 from drivers.radio import Radio
 from receiver.iq import Imbalance
@@ -193,13 +193,13 @@ def _of_loop(received: Recording, loop: Loop, method: str, again: Loop | None = 
         for figures, image in zip(tx, loop.tx_image, strict=True)
     ]
     as_received_db = [image.rejection_db if image else None for image in loop.tx_image]
-    rx_db = _together([figures.image_rejection_db for figures in rx])
+    rx_db = _joint_rejection_db([figures.image_rejection_db for figures in rx])
     of_tx = tuple(map(_imbalance, loop.tx)) if any(loop.tx) else ()
     return IqCalibration(
         rx_image_rejection_db=rx_db if loop.separable else None,
-        tx_image_rejection_db=_together(tx_db),
+        tx_image_rejection_db=_joint_rejection_db(tx_db),
         loop_image_rejection_db=None if loop.separable else rx_db,
-        tx_image_as_received_db=None if all(tx) else _together(as_received_db),
+        tx_image_as_received_db=None if all(tx) else _joint_rejection_db(as_received_db),
         method=method,
         after_is_measured=again is not None,
         frequency_hz=received.frequency_hz,
@@ -226,7 +226,7 @@ def _blind(received: Recording) -> IqCalibration:
     rx = [figures_of(measurement, received.sample_rate_hz) for measurement in measurements]
     method = "unknown signal"
     return IqCalibration(
-        rx_image_rejection_db=_together([figures.image_rejection_db for figures in rx]),
+        rx_image_rejection_db=_joint_rejection_db([figures.image_rejection_db for figures in rx]),
         tx_image_rejection_db=None,
         loop_image_rejection_db=None,
         tx_image_as_received_db=None,
@@ -252,7 +252,7 @@ def _imbalance(measurement: Measurement | None) -> Imbalance:
     return measurement.imbalance() if measurement else Imbalance(np.zeros(1, np.complex128))
 
 
-def _together(rejections_db: Sequence[float | None]) -> float | None:
+def _joint_rejection_db(rejections_db: Sequence[float | None]) -> float | None:
     if None in rejections_db:
         return None
-    return -float(decibels(np.mean(10 ** (-np.array(rejections_db, float) / 10))))
+    return -float(mean_decibels(-np.array(rejections_db, float)))

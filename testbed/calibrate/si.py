@@ -13,7 +13,7 @@ from calibration.si.budget import Part, Power, cancellation, limits, powers, spl
 from calibration.si.channel import Response
 from captures.block import Samples
 from captures.errors import require
-from captures.measure import decibels, power_spectrum
+from captures.measure import decibels, mean_decibels, power_spectrum
 from captures.recording import Recording
 from drivers.radio import Radio
 from receiver.cancel.canceller import CancellerSettings
@@ -211,7 +211,7 @@ def _noise_samples(record: Recording, rx: Recording) -> Samples:
 
 def _mean_spectrum_dbfs(samples: Samples, num_bins: int) -> Reals:
     spectra_db = power_spectrum(samples - samples.mean(axis=1, keepdims=True), num_bins=num_bins)[1]
-    return decibels((10 ** (spectra_db / 10)).mean(axis=0))
+    return mean_decibels(spectra_db)
 
 
 def _notes(responses: Sequence[Response], num_channels: int, left: Power, floor: Power | None) -> list[str]:

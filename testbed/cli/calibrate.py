@@ -1,7 +1,7 @@
 """`testbed calibrate iq` and `testbed calibrate si`."""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from itertools import chain
 from pathlib import Path
@@ -30,7 +30,7 @@ def _shared_options(function: Callable[..., None]) -> Callable[..., None]:
         worker_options.workers,
         options.input_format,
         options.assignments,
-        click.option("--plot", type=options.PATH, metavar="FIGURE", help="Draw the result, as .png, .pdf or .svg."),
+        options.plot,
         click.option("--radio", metavar="R", help=f"Measure a radio instead of RX: {options.RADIOS}"),
         click.argument("rx", required=False),
     ):
@@ -75,8 +75,7 @@ def iq(
         _show_table(calibrate_folder_iq(Folder(Path(rx), **reading), tx, out, force), _IQ_COLUMNS, as_json)
         return
     received, sent = _open(reading, rx, tx)
-    require(not (plot and out and plot.resolve() == out.resolve()), "--plot and -o name the same file")
-    _check_plot(plot, (received, sent), force)
+    options.check_plot(plot, _paths(received, sent), force, out)
     if received:
         results = [calibrate_iq(received, sent, out=out, add=force)]
     else:
@@ -138,7 +137,7 @@ def si(
         _show_table(calibrate_folder_si(Folder(Path(rx), **reading), tx, noise, zeros, values), _SI_COLUMNS, as_json)
         return
     received, sent, *quiet = inputs = _open(reading, rx, tx, noise, zeros)
-    _check_plot(plot, inputs, force)
+    options.check_plot(plot, _paths(*inputs), force)
     if tx_gains:
         sweep = sweep_tx_gain(str(radio), convert("tx_gains_db", tx_gains, tuple[float, ...]), values, sent)
         _draw(sweep, plot)
@@ -169,13 +168,8 @@ def _open(reading: dict[str, Any], *specs: str | None) -> list["Recording | None
     return [open_recording(spec, reading["file_format"], reading["sample_rate_hz"]) if spec else None for spec in specs]
 
 
-def _check_plot(plot: Path | None, inputs: Iterable["Recording | None"], force: bool) -> None:
-    if plot:
-        from captures.outputs import check_output
-        from testbed.plots import figure_format
-
-        figure_format(plot)
-        check_output(plot, [path for recording in inputs if recording for path in recording.paths], force)
+def _paths(*recordings: "Recording | None") -> list[Path]:
+    return [path for recording in recordings if recording for path in recording.paths]
 
 
 def _draw(result: object, plot: Path | None) -> None:

@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from testbed.cli.output import figure
+from testbed.cli.output import figure, measured
 from testbed.cli.summaries import Rows
 
 if TYPE_CHECKING:
@@ -45,7 +45,7 @@ def si_rows(result: "SiCalibration") -> Rows:
         if dbfs is None:
             return None
         dbm = "" if result.full_scale_dbm is None else f", {dbfs + result.full_scale_dbm:.1f} dBm"
-        return (f"{dbfs:.1f} dBFS" if sd_db is None else _with_error(dbfs, sd_db, "dBFS")) + dbm
+        return (f"{dbfs:.1f} dBFS" if sd_db is None else measured(dbfs, sd_db, "dBFS")) + dbm
 
     yield "Self-interference", level(result.si_dbfs, result.si_sd_db)
     yield "  by channel", ", ".join(f"{x:.1f}" for x in result.channel_si_dbfs) if result.channel_si_dbfs[1:] else None
@@ -58,10 +58,10 @@ def si_rows(result: "SiCalibration") -> Rows:
     for path in result.responses:
         name = f"Paths, TX {path.tx_channel} to RX {path.rx_channel}" if result.responses[1:] else "Paths"
         yield name, _echoes(path.echoes) or None
-    linear = _with_error(result.linear_cancellation_db, result.linear_cancellation_sd_db, "dB")
+    linear = measured(result.linear_cancellation_db, result.linear_cancellation_sd_db, "dB")
     yield "Linear cancellation", f"{linear}, leaving {level(result.linear_residual_dbfs)}"
     yield "  limited by", result.linear_limited_by
-    full = _with_error(result.cancellation_db, result.cancellation_sd_db, "dB")
+    full = measured(result.cancellation_db, result.cancellation_sd_db, "dB")
     yield "Cancellation", f"{full}, leaving {level(result.residual_dbfs)}"
     yield "  without tracking", figure(result.frozen_cancellation_db, "dB")
     yield "  left over the noise", figure(result.residual_over_noise_db, "dB")
@@ -84,10 +84,9 @@ def gain_lines(sweep: "GainSweep") -> Iterator[str]:
 
 
 def watch_line(reading: "Reading", lowest_dbfs: float) -> str:
-    marks = min(
-        max(round((reading.level_dbfs - _BAR_FLOOR_DBFS) / _BAR_DB_PER_MARK), 0), -_BAR_FLOOR_DBFS // _BAR_DB_PER_MARK
-    )
-    bar = ("#" * marks).ljust(-_BAR_FLOOR_DBFS // _BAR_DB_PER_MARK, ".")
+    width = -_BAR_FLOOR_DBFS // _BAR_DB_PER_MARK
+    marks = round((reading.level_dbfs - _BAR_FLOOR_DBFS) / _BAR_DB_PER_MARK)
+    bar = ("#" * min(marks, width)).ljust(width, ".")
     state = "  CLIPPED" if reading.clipped else "" if any(reading.echoes) else "  not heard"
     return f"{reading.time_s:6.1f} s {reading.level_dbfs:6.1f} dBFS {bar} lowest {lowest_dbfs:6.1f}{state}"
 
@@ -96,30 +95,26 @@ def _channel_rows(name: str, channel: "Figures", after: str) -> Rows:
     def worst(value_db: float | None) -> str:
         return "" if value_db is None else f", worst {value_db:.1f}"
 
-    before = _with_error(channel.image_rejection_db, channel.image_rejection_sd_db, "dB")
+    before = measured(channel.image_rejection_db, channel.image_rejection_sd_db, "dB")
     yield f"{name} image rejection", before + worst(channel.worst_image_rejection_db)
     if channel.image_rejection_after_db is not None:
         yield (
             f"  after, {after}",
             f"{channel.image_rejection_after_db:.1f} dB" + worst(channel.worst_image_rejection_after_db),
         )
-    yield "  gain of Q", _with_error(channel.gain_db, channel.gain_sd_db, "dB", 3)
-    yield "  phase", _with_error(channel.phase_deg, channel.phase_sd_deg, "degrees", 3)
+    yield "  gain of Q", measured(channel.gain_db, channel.gain_sd_db, "dB", 3)
+    yield "  phase", measured(channel.phase_deg, channel.phase_sd_deg, "degrees", 3)
     if channel.delay_samples is None or channel.delay_sd_samples is None:
         yield "  delay of Q", "not determined"
     else:
         seconds = "" if channel.delay_s is None else f", {channel.delay_s * 1e9:.3g} ns"
-        yield "  delay of Q", _with_error(channel.delay_samples, channel.delay_sd_samples, "samples", 4) + seconds
+        yield "  delay of Q", measured(channel.delay_samples, channel.delay_sd_samples, "samples", 4) + seconds
     label = "  LO leakage" if name.startswith("TX") else "  DC"
     if channel.dc_dbfs is None or channel.dc_sd_db is None:
         yield label, "not determined"
     else:
         left = "" if channel.dc_after_dbfs is None else f"; after, {channel.dc_after_dbfs:.1f}"
-        yield label, _with_error(channel.dc_dbfs, channel.dc_sd_db, "dBFS") + left
-
-
-def _with_error(value: float, error: float, unit: str, digits: int = 2) -> str:
-    return f"{value:z.{digits}f} +/- {max(error, 10**-digits):.{digits}f} {unit}"
+        yield label, measured(channel.dc_dbfs, channel.dc_sd_db, "dBFS") + left
 
 
 def _echoes(echoes: list["Echo"]) -> str:

@@ -1,10 +1,12 @@
 """Options that several commands share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import click
+
+from captures.errors import require
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -27,11 +29,11 @@ node = click.option(
     "--node", type=click.Choice(["a", "b"], case_sensitive=False), help="Which node is ours.  [default: a]"
 )
 payload = click.option("--payload", type=PATH, metavar="FILE", help="What to send.  [default: pseudo-random bytes]")
+plot = click.option("--plot", type=PATH, metavar="FIGURE", help="Draw the result, as .png, .pdf or .svg.")
 scheme = click.option("--scheme", metavar="S", help="duplex, isb, iscis, reuse1 or ijep.  [default: duplex]")
 
 
 def _rate(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:
-    from captures.errors import require
     from testbed.settings import convert
 
     rate_hz = convert("sample_rate_hz", text, float | None)
@@ -46,3 +48,12 @@ def input_format(command: F) -> F:
     )
     kind = click.option("--format", "file_format", metavar="NAME", help="For inputs whose name does not give it.")
     return kind(rate(command))
+
+
+def check_plot(path: Path | None, inputs: Iterable[Path], force: bool, out: Path | None = None) -> None:
+    """Refuse, before the work starts, a figure that could not be saved or would replace the profile `out`."""
+    if path:
+        from testbed.plots import check_figure
+
+        require(not (out and path.resolve() == out.resolve()), "--plot and -o name the same file")
+        check_figure(path, inputs, force)

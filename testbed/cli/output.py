@@ -22,3 +22,10 @@ def show(result: object, rows: Iterable[tuple[str, object]], as_json: bool) -> N
 def figure(value: float | None, unit: str, digits: int = 1) -> str | None:
     """A number with its unit, or None if it is unknown."""
     return None if value is None else f"{value:.{digits}f} {unit}"
+
+
+def measured(value: float | None, deviation: float | None, unit: str, digits: int = 2) -> str:
+    """A number with its standard deviation, which is never shown as zero."""
+    if value is None or deviation is None:
+        return "not determined"
+    return f"{value:z.{digits}f} +/- {max(deviation, 10**-digits):.{digits}f} {unit}"

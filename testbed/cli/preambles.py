@@ -9,7 +9,7 @@ import click
 
 from captures.errors import require
 from testbed.cli import options, profile_option
-from testbed.cli.output import figure, show
+from testbed.cli.output import figure, measured, show
 
 if TYPE_CHECKING:
     from testbed.jobs.preambles import Preambles
@@ -31,7 +31,7 @@ _HEADING = "     start    CFO (Hz)  sd (Hz)  SNR (dB)  image rejection (dB)"
     "-o", "--out", type=options.PATH, metavar="PROFILE", help="Store the receiver's correction here, as JSON."
 )
 @profile_option.profile
-@click.option("--plot", type=options.PATH, metavar="FIGURE", help="Draw the result, as .png, .pdf or .svg.")
+@options.plot
 @click.option("--radio", metavar="R", help=f"Listen with a radio instead of reading RX: {options.RADIOS}")
 @click.option("--seconds", type=float, metavar="T", help=f"How long the radio listens.  [default: {_LISTEN_S}]")
 @options.assignments
@@ -62,7 +62,7 @@ def command(
     require(radio or (seconds is None and not assignments), "--seconds and --set go with --radio")
     recordings = [] if radio else open_captures(rx, **reading)
     inputs = [path for recording in recordings for path in recording.paths]
-    _check_plot(plot, [*inputs, *filter(None, [profile])], out, force)
+    options.check_plot(plot, [*inputs, *filter(None, [profile])], force, out)
     if radio:
         check_choices(method, profile, out, force, inputs)
         recordings = [listen(radio, _LISTEN_S if seconds is None else seconds, load(None, assignments))]
@@ -75,16 +75,6 @@ def command(
     if result.packets and not as_json:
         click.echo("\n".join(_packet_lines(result)))
     show(result, [*_rows(result), ("Profile", out), ("Figure", plot)], as_json)
-
-
-def _check_plot(plot: Path | None, inputs: list[Path], out: Path | None, force: bool) -> None:
-    if plot:
-        from captures.outputs import check_output
-        from testbed.plots import figure_format
-
-        figure_format(plot)
-        require(not (out and plot.resolve() == out.resolve()), "--plot and -o name the same file")
-        check_output(plot, inputs, force)
 
 
 def _packet_lines(result: "Preambles") -> Iterator[str]:
@@ -105,18 +95,12 @@ def _rows(result: "Preambles") -> Iterator[tuple[str, object]]:
     yield "Sample rate", f"{result.sample_rate_hz / 1e6:.10g} MS/s"
     if result.packets:
         yield "Median CFO", f"{statistics.median(p.cfo_hz for p in result.packets):.0f} Hz, by {result.method}"
-    yield "Flat image rejection", _measured(result.flat_image_rejection_db, result.flat_image_rejection_sd_db, "dB")
+    yield "Flat image rejection", measured(result.flat_image_rejection_db, result.flat_image_rejection_sd_db, "dB")
     for number, rx in enumerate(result.rx):
         name = ("Loop" if result.whole_loop else "RX") + f" {number}" * bool(result.rx[1:])
-        yield f"{name} image rejection", _measured(rx.image_rejection_db, rx.image_rejection_sd_db, "dB over the band")
+        yield f"{name} image rejection", measured(rx.image_rejection_db, rx.image_rejection_sd_db, "dB over the band")
         yield "  after, expected", figure(rx.image_rejection_after_db, "dB")
-        yield "  gain of Q", _measured(rx.gain_db, rx.gain_sd_db, "dB", 3)
-        yield "  phase", _measured(rx.phase_deg, rx.phase_sd_deg, "degrees", 3)
-        yield "  delay of Q", _measured(rx.delay_samples, rx.delay_sd_samples, "samples", 4)
-        yield "  DC", _measured(rx.dc_dbfs, rx.dc_sd_db, "dBFS")
-
-
-def _measured(value: float | None, deviation: float | None, unit: str, digits: int = 2) -> str:
-    if value is None or deviation is None:
-        return "not determined"
-    return f"{value:z.{digits}f} +/- {max(deviation, 10**-digits):.{digits}f} {unit}"
+        yield "  gain of Q", measured(rx.gain_db, rx.gain_sd_db, "dB", 3)
+        yield "  phase", measured(rx.phase_deg, rx.phase_sd_deg, "degrees", 3)
+        yield "  delay of Q", measured(rx.delay_samples, rx.delay_sd_samples, "samples", 4)
+        yield "  DC", measured(rx.dc_dbfs, rx.dc_sd_db, "dBFS")

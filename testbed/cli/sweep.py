@@ -9,6 +9,7 @@ import click
 
 from testbed.cli import options, worker_options
 from testbed.cli.output import show
+from testbed.columns import aligned
 from testbed.studies import STUDIES, find_study
 
 if TYPE_CHECKING:
@@ -85,9 +86,8 @@ def _describe(study: "Study", as_json: bool) -> None:
 def _print_rows(result: "SweepResult") -> None:
     keys = ["method", *result.swept, "trials", *result.metrics]
     lines = [keys, *([_cell(row[key], key in result.metrics) for key in keys] for row in result.rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *others in lines:
-        click.echo("  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]))
+    for cells in aligned(lines):
+        click.echo("  ".join(cells))
     click.echo()
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from captures.block import Gap
 from captures.errors import require
 from captures.measure import LevelMeter, Levels, check_full_scale
-from captures.outputs import check_output
 from captures.recording import Recording
 from testbed.inputs import Input, open_input
 
@@ -93,10 +92,9 @@ def inspect(
 
 def _check_figures(paths: list[Path], recording: Recording, overwrite: bool) -> None:
     for path in paths:
-        from testbed.plots import figure_format
+        from testbed.plots import check_figure
 
-        figure_format(path)
-        check_output(path, recording.paths, overwrite)
+        check_figure(path, recording.paths, overwrite)
     require(len({path.resolve() for path in paths}) == len(paths), "--spectrum and --spectrogram need different names")
 
 

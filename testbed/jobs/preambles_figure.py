@@ -4,8 +4,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from testbed.calibrate.rejection_plot import draw_rejection, label_rejection
 from testbed.jobs.preambles import Preambles
-from testbed.plots import PALETTE, label_frequency, new_figure
+from testbed.plots import PALETTE, new_figure
 
 
 def draw(result: Preambles) -> Figure:
@@ -19,23 +20,18 @@ def draw(result: Preambles) -> Figure:
             offsets.errorbar(range(len(packets)), khz, bars, fmt=".", elinewidth=0.6, color=colour)
         offsets.set(title=f"CFO by {result.method}", xlabel="Packet", ylabel="CFO (kHz)")
         offsets.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        _draw_rejection(rejection, result)
+        _draw_channels(rejection, result)
     return figure
 
 
-def _draw_rejection(axes: Axes, result: Preambles) -> None:
+def _draw_channels(axes: Axes, result: Preambles) -> None:
     title = "Transmitter and receiver together" if result.whole_loop else "Receiver"
-    half_hz = result.sample_rate_hz / 2
-    axes.set(title=title, ylabel="Image rejection (dB)", xlim=(-half_hz, half_hz))
-    axes.locator_params(axis="x", nbins=5)
-    label_frequency(axes, result.sample_rate_hz)
+    label_rejection(axes, title, result.sample_rate_hz)
     if result.curve_frequencies is None:
         axes.text(0.5, 0.5, "not determined", ha="center", transform=axes.transAxes)
         return
     frequencies_hz = result.curve_frequencies * result.sample_rate_hz
     for channel, figures in enumerate(result.rx):
         colour, prefix = PALETTE[channel % len(PALETTE)], f"channel {channel}, " if result.rx[1:] else ""
-        bars = 2 * figures.curve_sd_db
-        axes.errorbar(frequencies_hz, figures.curve_db, bars, fmt=".-", color=colour, label=f"{prefix}before")
-        axes.plot(frequencies_hz, figures.curve_after_db, "+--", color=colour, label=f"{prefix}after, expected")
+        draw_rejection(axes, frequencies_hz, figures, colour, prefix)
     axes.legend()
