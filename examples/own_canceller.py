@@ -8,7 +8,7 @@ import testbed
 def terms(tx):
     x = tx[0]
     bases = x, x.conj(), x * abs(x) ** 2, x * abs(x) ** 4
-    return np.array([np.roll(base, lag) for base in bases for lag in range(-8, 9)]).T
+    return np.array([np.roll(base, lag) for base in bases for lag in range(-12, 15)]).T
 
 
 def fit_polynomial(tx, rx, weights):

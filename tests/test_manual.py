@@ -54,7 +54,7 @@ def test_the_commands_of_a_page_run_in_order_in_an_empty_folder(page, tmp_path):
 
 
 @pytest.mark.slow
-@pages_with("python")
+@pytest.mark.parametrize("page", [ROOT / "docs/python.md", ROOT / "docs/studies.md"], ids=lambda page: page.stem)
 def test_the_python_of_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
 

@@ -18,6 +18,7 @@ from drivers.emulated.far_end import FarEnd
 from drivers.radio import Radio, RadioError, read_blocks
 
 _POLL_S = 0.1
+_SILENCE_SAMPLES = 1 << 15
 _WAITING_BLOCKS = 8  # between the reader and the decoder, where the radio can wait for them
 
 
@@ -99,15 +100,16 @@ def run_stations(stations: Sequence[Station], max_lag_s: float, tick: Callable[[
 
 
 def _write(station: Station, all_read: threading.Event) -> None:
+    """Zeros follow the frames. Switching off would end its LO leakage, and that step can cost a frame."""
     if not station.transmit:
         return
+    zeros = itertools.repeat(np.zeros((station.radio.info.tx_channels, _SILENCE_SAMPLES), np.complex64))
     try:
-        for block in contiguous_blocks(station.transmit):
+        for block in contiguous_blocks(itertools.chain(station.transmit, zeros)):
             while True:  # A radio that takes nothing gives nothing either, and the reader reports that.
                 with suppress(TimeoutError):
                     station.radio.write(block, timeout_s=1.0)
                     break
-        station.radio.end_transmission()
     except RadioError:
         if not all_read.is_set():
             raise

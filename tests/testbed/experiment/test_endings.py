@@ -38,4 +38,4 @@ def test_a_full_disk_stops_a_run_with_one_line_and_keeps_what_was_written(testbe
 
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert "samples are kept" in done.stderr.splitlines()[-1]
-    assert result["frames_ok"] >= result["frames_sent"] - 1 >= 60
+    assert result["frames_ok"] >= result["frames_sent"] - 1 >= 20

@@ -96,6 +96,14 @@ def test_only_frames_wholly_inside_the_capture_count_as_sent(testbed, emulated, 
     assert (result["frames_sent"], result["frames_ok"], result["delay_samples"]) == (inside, inside, latency)
 
 
+def test_the_last_frame_outlasts_our_own_and_is_not_lost_to_the_end_of_our_leakage(testbed, emulated):
+    settings = "--set", "lo_leakage_db=-25", "--set", "far_delay_samples=900"
+
+    result = testbed("run", "--radio", emulated, "--seconds", 0.02, *settings, "--json").json
+
+    assert result["frames_ok"] == result["frames_sent"] == 5
+
+
 def test_a_far_end_that_is_not_heard_counts_as_lost_frames(testbed, emulated):
     result = testbed("run", "--radio", emulated, "--seconds", 0.05, "--set", "far_snr_db=none", "--json").json
 
