@@ -22,6 +22,11 @@ DRIVERS = {
 }
 
 
+def kind_of(spec: str) -> str:
+    """The driver in a radio's name: "pluto" for "pluto:ip:192.168.2.1"."""
+    return spec.partition(":")[0]
+
+
 def settings_class(spec: str) -> type[RadioSettings]:
     """The settings that the radio named by `spec`, such as "emulated" or "replay:PATH", takes."""
     return _driver(spec).Settings
@@ -46,7 +51,7 @@ def open_radios(spec: str, values: Mapping[str, Any], far_values: Mapping[str, A
 
 
 def _driver(spec: str) -> ModuleType:
-    kind = spec.partition(":")[0]
+    kind = kind_of(spec)
     require(kind in DRIVERS, f"unknown radio {spec!r}; the kinds are {', '.join(DRIVERS)}")
     return importlib.import_module(DRIVERS[kind])
 

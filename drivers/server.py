@@ -31,7 +31,7 @@ from drivers.link.router import Router
 from drivers.link.session import Opener, Session
 from drivers.protocol import Message, ProtocolError
 from drivers.radio import Radio, RadioError
-from drivers.registry import open_radios
+from drivers.registry import kind_of, open_radios
 
 log = logging.getLogger("testbed.server")
 
@@ -201,7 +201,7 @@ class Offer:
 
     def listen(self) -> Server:
         keys = Keys.load(self.key_file, "server") if self.key_file else None
-        return Server(self.spec.partition(":")[0], self.open, self.bind, keys, self.insecure)
+        return Server(kind_of(self.spec), self.open, self.bind, keys, self.insecure)
 
 
 def serve(offer: Offer, announce: Callable[[str], None]) -> None:

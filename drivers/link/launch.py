@@ -13,6 +13,7 @@ from drivers import server
 from drivers.interpreter import Interpreter
 from drivers.link.address import FREE_LOOPBACK_PORT
 from drivers.radio import RadioError
+from drivers.registry import kind_of
 from drivers.usrp.library import find_interpreter
 
 _START_TIMEOUT_S = 120.0
@@ -55,7 +56,7 @@ def serve(offer: server.Offer, announce: Callable[[str], None]) -> None:
 
 
 def _interpreter_for(spec: str) -> Interpreter:
-    return find_interpreter() if spec.partition(":")[0] == "usrp" else Interpreter()
+    return find_interpreter() if kind_of(spec) == "usrp" else Interpreter()
 
 
 @contextmanager

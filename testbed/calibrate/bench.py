@@ -14,7 +14,7 @@ from captures.recording import Recording
 from drivers.client import is_remote
 from drivers.link.launch import launch
 from drivers.radio import Radio, RadioInfo
-from drivers.registry import DRIVERS, settings_class
+from drivers.registry import DRIVERS, kind_of, settings_class
 from testbed.jobs.record import capture
 from testbed.radios import open_radios, radio_classes
 from testbed.settings import Values, reject_unknown, typed
@@ -40,7 +40,7 @@ def open_bench(spec: str, values: Values, *own_classes: type) -> Iterator[Bench]
     """Keep one server for the radio `spec`. `own_classes` declare the settings that are not the radio's."""
     reject_unknown(values, *radio_classes(spec), *own_classes)
     require(
-        spec.partition(":")[0] != "replay",
+        kind_of(spec) != "replay",
         f"{spec} cannot send a test signal; name the recording itself instead of --radio",
     )
     radio_values = typed(values, *radio_classes(spec))

@@ -95,13 +95,6 @@ def open_radio(argument, settings):
     return CounterRadio(real_time=True, report=Path(argument).write_text)
 
 
-def wait_until(condition, deadline_s=DEADLINE_S):
-    end_s = time.monotonic() + deadline_s
-    while not condition():
-        assert time.monotonic() < end_s, f"it did not happen in {deadline_s} s"
-        time.sleep(0.005)
-
-
 @contextmanager
 def serving(radio, bind=FREE_LOOPBACK_PORT, keys=None):
     """Yield the address of a server on a thread, which must live to the end."""

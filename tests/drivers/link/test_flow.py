@@ -14,8 +14,9 @@ from drivers import protocol
 from drivers.client import connect, served_kind
 from drivers.radio import EndOfStreamError
 from testbed.jobs.record import capture
-from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, serving, wait_until
+from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, serving
 from tests.drivers.streaming import read_blocks, receive, white
+from tests.waiting import wait_until
 
 QUEUE = {"link_queue_mib": 0.25}
 QUEUE_SAMPLES = 2**18 // 8

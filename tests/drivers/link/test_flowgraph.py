@@ -8,17 +8,9 @@ import numpy as np
 import pytest
 import zmq
 
-from tests.drivers.link.counter import (
-    DEADLINE_S,
-    CounterRadio,
-    announced,
-    counting,
-    positions,
-    process,
-    serving,
-    wait_until,
-)
+from tests.drivers.link.counter import DEADLINE_S, CounterRadio, announced, counting, positions, process, serving
 from tests.drivers.streaming import white
+from tests.waiting import wait_until
 
 SYSTEM_PYTHON = "/usr/bin/python3"
 FLOWGRAPH = """

@@ -14,8 +14,9 @@ from drivers import protocol
 from drivers.client import connect
 from drivers.protocol import ProtocolError
 from testbed.jobs.record import capture
-from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, serving, wait_until
+from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, serving
 from tests.drivers.streaming import white
+from tests.waiting import wait_until
 
 
 def header(message_type, **fields):

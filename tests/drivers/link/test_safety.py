@@ -21,8 +21,8 @@ from tests.drivers.link.counter import (
     positions,
     process,
     serving,
-    wait_until,
 )
+from tests.waiting import wait_until
 
 LOOP = counting(0, 100)
 CLIENT = """

@@ -4,7 +4,6 @@ import errno
 import socket
 import socketserver
 import threading
-import time
 from contextlib import ExitStack, contextmanager, suppress
 
 import pytest
@@ -12,7 +11,6 @@ import pytest
 from drivers.pluto.libraries import check_libraries
 from tests.drivers.pluto.air import Air
 from tests.drivers.pluto.unit import ADC, DAC, PHY, Unit
-from tests.drivers.streaming import DEADLINE_S
 
 _DEVICES = {"iio:device0": PHY, "iio:device2": DAC, "iio:device3": ADC}
 _SCAN_FORMATS = {ADC: "le:S12/16&gt;&gt;0", DAC: "le:S16/16&gt;&gt;0"}
@@ -39,13 +37,6 @@ def stand_ins(count=1, num_channels=1, **air_values):
             threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
             stack.callback(server.unplug)
         yield servers
-
-
-def wait_until(condition, deadline_s=DEADLINE_S):
-    end_s = time.monotonic() + deadline_s
-    while not condition():
-        assert time.monotonic() < end_s, "the stand-in never got into the state that was waited for"
-        time.sleep(0.002)
 
 
 def describe(unit):

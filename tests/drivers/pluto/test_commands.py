@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 from tests.drivers.pluto.air import counter, times_of
-from tests.drivers.pluto.stand_in import stand_ins, wait_until
+from tests.drivers.pluto.stand_in import stand_ins
 from tests.drivers.streaming import white
+from tests.waiting import wait_until
 
 FREQUENCY = "--set", "frequency_hz=915e6"
 RATE_HZ = 600e3

@@ -6,9 +6,9 @@ import pytest
 from captures.block import Block
 from drivers.radio import RadioError
 from tests.drivers.pluto.air import counter, times_of
-from tests.drivers.pluto.stand_in import wait_until
 from tests.drivers.pluto.unit import ADC, DAC
 from tests.drivers.streaming import DEADLINE_S, read_blocks, white
+from tests.waiting import wait_until
 
 BLOCK = 4096
 LONGER_THAN_THE_QUEUE_S = 0.1  # which is 16 blocks, or 66 ms

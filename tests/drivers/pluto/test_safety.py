@@ -11,8 +11,8 @@ from captures.errors import InputError
 from drivers.client import connect
 from drivers.link.launch import launch
 from drivers.radio import RadioError
-from tests.drivers.pluto.stand_in import wait_until
 from tests.drivers.streaming import DEADLINE_S, read_blocks, receive, white
+from tests.waiting import wait_until
 
 VALUES = {"frequency_hz": 915e6, "sample_rate_hz": 1e6, "dc_tracking": False}
 TRANSMIT = """

@@ -7,9 +7,9 @@ import pytest
 
 from captures.errors import InputError, InputWarning
 from tests.drivers.pluto.air import counter, times_of
-from tests.drivers.pluto.stand_in import wait_until
 from tests.drivers.pluto.unit import ADC, RX_LO
 from tests.drivers.streaming import read_blocks, receive, send, white
+from tests.waiting import wait_until
 
 
 def as_sent(words):

@@ -8,9 +8,9 @@ import pytest
 from captures.errors import InputError
 from drivers.radio import RadioError
 from drivers.registry import open_radios
-from tests.drivers.pluto.stand_in import wait_until
 from tests.drivers.pluto.unit import ADC, DAC, PHY, RX, RX_LO, TX, TX_LO
 from tests.drivers.streaming import receive, white
+from tests.waiting import wait_until
 
 
 def test_rx_gain_takes_effect_although_the_unit_boots_in_agc(pluto, unit):

@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from drivers.radio import RadioError
 from tests.drivers.streaming import DEADLINE_S, receive, white
 from tests.drivers.usrp.listening import is_silent
 from tests.drivers.usrp.stand_in import stand_in
+from tests.waiting import wait_until
 
 LOUD = {"frequency_hz": 915e6, "tx_gain_db": 5.0}
 TRANSMIT = f"""
@@ -30,13 +30,6 @@ LOUD = {LOUD}
 @pytest.fixture
 def log(tmp_path):
     return tmp_path / "log"
-
-
-def wait_until(condition, timeout_s=DEADLINE_S):
-    deadline_s = time.monotonic() + timeout_s
-    while not condition():
-        assert time.monotonic() < deadline_s
-        time.sleep(0.02)
 
 
 def is_transmitting(log):

@@ -15,8 +15,9 @@ from drivers.radio import RadioError
 from receiver.iq import Imbalance
 from testbed.jobs import record
 from testbed.profiles import save_profile
-from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, process, serving, wait_until
+from tests.drivers.link.counter import DEADLINE_S, CounterRadio, counting, positions, process, serving
 from tests.drivers.streaming import white
+from tests.waiting import wait_until
 
 
 @pytest.fixture
