@@ -25,6 +25,11 @@ def decibels(power: ArrayLike) -> NDArray[np.float64]:
     return 10 * np.log10(np.maximum(np.asarray(power, np.float64), 10 ** (FLOOR_DB / 10)))
 
 
+def to_db(power: float) -> float:
+    """`decibels` of one number."""
+    return 10 * math.log10(max(power, 10 ** (FLOOR_DB / 10)))
+
+
 def mean_decibels(levels_db: ArrayLike) -> NDArray[np.float64]:
     """The level of the mean power along the first axis."""
     return decibels(np.mean(10 ** (np.asarray(levels_db, np.float64) / 10), axis=0))

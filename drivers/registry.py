@@ -52,7 +52,7 @@ def open_radios(spec: str, values: Mapping[str, Any], far_values: Mapping[str, A
 
 def _driver(spec: str) -> ModuleType:
     kind = kind_of(spec)
-    require(kind in DRIVERS, f"unknown radio {spec!r}; the kinds are {', '.join(DRIVERS)}")
+    require(kind in DRIVERS, f"unknown radio {spec!r}; the kinds are {', '.join(DRIVERS)} and tcp://HOST:PORT")
     return importlib.import_module(DRIVERS[kind])
 
 

@@ -17,6 +17,7 @@ from functools import partial
 import numpy as np
 
 from captures.block import Block, Samples
+from captures.errors import require
 from receiver.cancel import drift
 from receiver.cancel.canceller import Canceller, CancellerSettings
 from receiver.cancel.custom import FitFunction
@@ -84,6 +85,7 @@ class Pipeline:
         observer: Callable[[Span], None] | None = None,
         custom: FitFunction | None = None,
     ) -> None:
+        require(custom is None or callable(custom), "canceller= takes a function; a kind such as linear is a setting")
         self.cancellers = [Canceller(own, settings, sample_rate_hz, custom) for _ in range(num_channels)]
         self.scorer = Scorer(num_channels)
         self.last_delay: int | None = None  # at which the transmission was found, even if it has since been lost

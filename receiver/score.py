@@ -1,6 +1,5 @@
 """How much self-interference a stream held, and how much was left."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from receiver.cancel.drift import TINY_POWER, Tracked
+from captures.measure import to_db
+from receiver.cancel.drift import Tracked
 from receiver.contract import Frame
-
-
-def to_db(ratio: float) -> float:
-    return 10 * math.log10(max(ratio, TINY_POWER))
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,16 @@
 import warnings
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from captures.errors import InputWarning
+from captures.errors import InputWarning, require
 from captures.formats import open_recording
+from captures.limits import MAX_CHANNELS
 from captures.recording import Recording
+from testbed.settings import convert
 
 Input = str | Path | Recording | ArrayLike
 
@@ -19,8 +23,27 @@ def open_input(
     """`name` is what messages call an array."""
     if isinstance(source, str | Path):
         return open_recording(source, file_format, sample_rate_hz)
-    recording = source if isinstance(source, Recording) else Recording.from_array(source, name)
+    recording = source if isinstance(source, Recording) else Recording.from_array(_rows(source, name), name)
     return replace(recording, sample_rate_hz=sample_rate_hz or recording.sample_rate_hz)
+
+
+def _rows(source: ArrayLike, name: str) -> NDArray[Any]:
+    """A row for each channel. As in a file, time is the longer axis, and two real columns are I and Q."""
+    array = np.asarray(source)
+    require(
+        array.dtype.kind in "fciu", f"{name} must be a file's name or an array of samples, not {type(source).__name__}"
+    )
+    if array.ndim == 2:
+        array = array.T if array.shape[0] > array.shape[1] else array
+        require(len(array) <= MAX_CHANNELS, f"{name} has {len(array)} channels, and the limit is {MAX_CHANNELS}")
+        if len(array) == 2 and array.dtype.kind != "c":
+            return array[0] + 1j * array[1]
+    return array
+
+
+def whole_number(name: str, value: object) -> int:
+    """A count as Python users write it, such as 1e5."""
+    return convert(name, value.item() if isinstance(value, np.generic) else value, int)
 
 
 def common_rate_hz(rx: Recording, tx: Recording | None) -> float | None:

@@ -8,13 +8,13 @@ from typing import Any
 
 from captures.block import Block, Gap, GapLog
 from captures.errors import require
+from captures.measure import to_db
 from receiver.cancel.canceller import CancellerSettings
 from receiver.cancel.custom import FitFunction
 from receiver.cancel.transmission import Transmission
 from receiver.contract import Frame, Node, Scheme, other
 from receiver.iq import IqFilter, IqStream
 from receiver.pipeline import Pipeline, Span
-from receiver.score import to_db
 from testbed.jobs.cancel import Cancellation, cancellation_of
 from testbed.traffic import Tally
 

@@ -1,6 +1,5 @@
 """What a node sends, and the count of how much of it arrived."""
 
-import hashlib
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 from captures.block import Samples
 from captures.errors import InputError, require
 from receiver.contract import Frame, Node, Scheme
+from receiver.pseudorandom import agreed_octets
 
 MAX_PAYLOAD_BYTES = 1 << 30
 _PIECE_SAMPLES = 1 << 15
@@ -47,7 +47,7 @@ class Traffic:
         if self._payload:
             first = sequence % self.frames_a_pass * size
             return self._payload[first : first + size]
-        return hashlib.shake_128(f"traffic {self._sender} {sequence}".encode()).digest(size)
+        return agreed_octets(f"traffic {self._sender} {sequence}", size).tobytes()
 
     def start(self, sequence: int) -> int:
         """The index of a frame's first sample."""

@@ -83,7 +83,7 @@ def measure_blind(y: Samples, name: str) -> Measurement:
             f"{name} mirrors itself, so its image cannot be told from the signal: I or Q is dead, or the signal is "
             "real (BPSK, AM, tones at ±f); use one tone at a time, or give the transmission with --tx",
         )
-    doubt = _excess_scatter(look, response)
+    doubt = max(_excess_scatter(look, response), _excess_ripple(evidence, response) if look.even_only else 1.0)
     evidence = replace(evidence, gram=evidence.gram / doubt, right=evidence.right / doubt)
     measurement = Measurement.of(evidence, dc, look.even_only)
     _require_signal(measurement, look.featureless, scale, name)
@@ -170,6 +170,12 @@ def _excess_scatter(look: _Look, response: Response) -> float:
     shifts = look.parts @ response.covariance.T
     expected = np.linalg.norm(np.linalg.eigvals(gram @ response.covariance)) ** 2
     return max(1.0, float(np.vdot(shifts, shifts @ gram.T).real / (expected + 1e-30)))
+
+
+def _excess_ripple(evidence: Evidence, response: Response) -> float:
+    """The same for the parts of the band, against a flat W."""
+    ripple = response.taps - fit_response(evidence, flat=True).taps
+    return float(np.vdot(ripple, evidence.gram @ ripple).real / np.trace(evidence.gram @ response.covariance).real)
 
 
 def _steady_dc(y: Samples) -> Offset:

@@ -45,6 +45,7 @@ class Measurement:
     Attributes:
         dc: None if the capture cannot show it.
         even_only: Whether only W(f) + W(-f) was seen, as in the second moments of a two-sided spectrum.
+            W is then taken to be flat, for a ripple may as well be the signal's own pilots.
     """
 
     evidence: Evidence
@@ -54,8 +55,7 @@ class Measurement:
 
     @classmethod
     def of(cls, evidence: Evidence, dc: Offset | None, even_only: bool = False) -> "Measurement":
-        response = fit_response(evidence)
-        return cls(evidence, response.even_part() if even_only else response, dc, even_only)
+        return cls(evidence, fit_response(evidence, flat=even_only), dc, even_only)
 
     @property
     def measured(self) -> Reals:

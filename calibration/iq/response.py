@@ -80,11 +80,6 @@ class Response:
     def variance_at(self, frequencies: Reals) -> Reals:
         return variances(steering(frequencies), self.covariance)
 
-    def even_part(self) -> "Response":
-        """(W(f) + W(-f)) / 2, which holds the gain and the phase but not the delay."""
-        fold = (np.eye(LAGS.size) + np.eye(LAGS.size)[::-1]) / 2
-        return Response(fold @ self.taps, fold @ self.covariance @ fold)
-
     def draws(self, count: int) -> Matrix:
         """Filters that the measurement allows, shape (count, num_taps). They are the same at every call."""
         normal = complex_gaussian(np.random.default_rng(0), (count, LAGS.size))
@@ -120,12 +115,12 @@ def binned(power: NDArray[np.floating]) -> Reals:
     return np.diff(np.interp(np.linspace(-0.5, 0.5, NUM_BINS + 1), edges, total)) * (abs(FREQUENCIES) < BAND_EDGE)
 
 
-def fit_response(evidence: Evidence) -> Response:
-    """Average the posteriors under all the priors, each weighted by its marginal likelihood."""
+def fit_response(evidence: Evidence, flat: bool = False) -> Response:
+    """Average the posteriors under all the priors, each weighted by its marginal likelihood; or fit a constant."""
     root = _root(evidence.gram)
     gram = root @ root.conj().T  # without the negative eigenvalues that rounding leaves
     scores, means, covariances = [], [], []
-    for basis in [np.eye(LAGS.size)[:, [REACH]]] if evidence.is_one_tone else _priors():
+    for basis in [np.eye(LAGS.size)[:, [REACH]]] if flat or evidence.is_one_tone else _priors():
         precision = np.eye(basis.shape[1]) + basis.conj().T @ gram @ basis
         right = basis.conj().T @ evidence.right
         inverse = np.linalg.inv(precision)

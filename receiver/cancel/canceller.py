@@ -7,11 +7,11 @@ from enum import IntEnum
 import numpy as np
 
 from captures.block import Samples
-from captures.errors import require
+from captures.errors import require_range
 from receiver.cancel import drift
 from receiver.cancel.adapt import Adapter
 from receiver.cancel.custom import FitFunction, fit_custom
-from receiver.cancel.delay import EDGE_SAMPLES, Alignment, find_alignment
+from receiver.cancel.delay import EDGE_SAMPLES, Alignment, find_alignment, require_workable
 from receiver.cancel.drift import Drift, Tracked, Weights
 from receiver.cancel.fit import MARGIN, fit
 from receiver.cancel.model import KINDS, Kind, Model, Signals
@@ -44,7 +44,7 @@ class CancellerSettings:
     tx_loop: bool | None = None
 
     def __post_init__(self) -> None:
-        require(0 <= self.max_delay_s <= 10, f"max_delay_s must be from 0 to 10, not {self.max_delay_s}")
+        require_range("max_delay_s", self.max_delay_s, 0, 10)
 
     def max_delay(self, sample_rate_hz: float | None) -> int:
         return round(self.max_delay_s * (sample_rate_hz or _ASSUMED_RATE_HZ))
@@ -99,6 +99,7 @@ class Canceller:
         Args:
             after_loss: Whether samples have gone missing in unknown number, so that it may be much further off.
         """
+        require_workable(y, "received")
         if self.need is Need.FIT:
             self._may_work(first_index)
             return

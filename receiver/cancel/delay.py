@@ -8,11 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from captures.block import Samples
+from captures.errors import require
 from receiver.cancel.transmission import Transmission, read_looped
 
 MAX_LOOP_SAMPLES = 1 << 22  # the largest cyclic buffer of a Pluto; every phase of a loop up to this long is tried
 EDGE_SAMPLES = 64  # fewer samples beyond an end of the transmission cannot tell a loop from a file cut short
 _TIE = 1e-4
+_LARGEST = 1e10
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,14 @@ def find_alignment(
     return found
 
 
+def require_workable(samples: Samples, side: str) -> None:
+    """Powers, and their products, must fit in single precision."""
+    peak = float(abs(samples).max())
+    require(
+        peak < _LARGEST, f"the {side} samples reach {peak:.0e}, over the limit of {_LARGEST:.0e}; check their format"
+    )
+
+
 def _best_delay(
     read: Callable[[int, int], Samples], y: Samples, first_index: int, earliest: int, latest: int, around: int
 ) -> tuple[float, int]:
@@ -97,6 +107,7 @@ def _best_delay(
         x = read(first_index - last, first_index - last + count + y.size - 1)
         if not x.any():
             continue
+        require_workable(x, "transmitted")
         match = np.fft.ifft(np.fft.fft(x, size, norm="ortho") * spectrum, norm="ortho")[:, :count]
         energy = np.zeros((len(x), x.shape[1] + 1))
         np.cumsum(abs(x) ** 2, axis=1, dtype=np.float64, out=energy[:, 1:])

@@ -8,9 +8,9 @@ import numpy as np
 
 from captures.block import Samples
 from captures.errors import InputWarning
+from captures.measure import to_db
 from receiver.contract import Frame, Step, Wanted, Window
 from receiver.linear import Matrix
-from receiver.score import to_db
 from receiver.semiblind import survey
 from receiver.semiblind.capture import MIN_CFO, Decoded, decode
 from receiver.semiblind.convolution import convolve

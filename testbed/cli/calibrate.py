@@ -11,7 +11,7 @@ import click
 
 from captures.errors import require
 from testbed.cli import calibrate_text as text
-from testbed.cli import monitor_options, options, worker_options
+from testbed.cli import monitor_options, options
 from testbed.cli.output import show
 
 if TYPE_CHECKING:
@@ -26,8 +26,8 @@ _SI_COLUMNS = ("si_dbfs", "si_over_noise_db", "linear_cancellation_db", "cancell
 def _shared_options(function: Callable[..., None]) -> Callable[..., None]:
     for option in (
         options.as_json,
-        worker_options.scheduler,
-        worker_options.workers,
+        options.scheduler,
+        options.workers,
         options.input_format,
         options.assignments,
         options.plot,
@@ -159,6 +159,8 @@ def _check_source(
     require(bool(rx) != bool(radio), "name either a recording or a radio (--radio emulated needs no hardware)")
     for name, value in (for_radios if rx else for_files).items():
         require(not value, f"{name} goes with {'--radio, not a recording' if rx else 'a recording, not --radio'}")
+    is_run = rx and (Path(rx) / "run.json").is_file()
+    require(not is_run, f"{rx} is a run, whose far end would spoil a calibration; use --radio, or `testbed record`")
     require(not (plot and rx and Path(rx).is_dir()), "--plot draws one recording; name one, not a folder")
 
 

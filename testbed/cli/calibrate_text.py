@@ -4,8 +4,7 @@ import textwrap
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from testbed.cli.output import figure, measured
-from testbed.cli.summaries import Rows
+from testbed.cli.output import Rows, figure, measured
 
 if TYPE_CHECKING:
     from calibration.iq.figures import Figures

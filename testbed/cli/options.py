@@ -31,6 +31,13 @@ node = click.option(
 payload = click.option("--payload", type=PATH, metavar="FILE", help="What to send.  [default: pseudo-random bytes]")
 plot = click.option("--plot", type=PATH, metavar="FIGURE", help="Draw the result, as .png, .pdf or .svg.")
 scheme = click.option("--scheme", metavar="S", help="duplex, isb, iscis, reuse1 or ijep.  [default: duplex]")
+profile = click.option(
+    "--profile", type=PATH, metavar="P", help="Correct IQ imbalance and DC with a profile from `calibrate iq`."
+)
+workers = click.option(
+    "--workers", type=int, metavar="N", help="Local processes; 1 works in this one.  [default: one a core]"
+)
+scheduler = click.option("--scheduler", metavar="ADDR", help="Work on the Dask cluster whose scheduler is at ADDR.")
 
 
 def _rate(_context: click.Context, _option: click.Parameter, text: str | None) -> float | None:

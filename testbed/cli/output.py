@@ -1,11 +1,13 @@
 """Printing a command's result, for a person or as JSON."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import click
 
 from testbed.jsonable import jsonable
+
+Rows = Iterator[tuple[str, object]]
 
 
 def show(result: object, rows: Iterable[tuple[str, object]], as_json: bool) -> None:

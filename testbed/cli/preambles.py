@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from captures.errors import require
-from testbed.cli import options, profile_option
+from testbed.cli import options
 from testbed.cli.output import figure, measured, show
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ _HEADING = "     start    CFO (Hz)  sd (Hz)  SNR (dB)  image rejection (dB)"
 @click.option(
     "-o", "--out", type=options.PATH, metavar="PROFILE", help="Store the receiver's correction here, as JSON."
 )
-@profile_option.profile
+@options.profile
 @options.plot
 @click.option("--radio", metavar="R", help=f"Listen with a radio instead of reading RX: {options.RADIOS}")
 @click.option("--seconds", type=float, metavar="T", help=f"How long the radio listens.  [default: {_LISTEN_S}]")

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from testbed.cli import monitor_options, options, profile_option, worker_options
+from testbed.cli import monitor_options, options
 from testbed.cli.output import show
 from testbed.cli.summaries import reception_rows
 
@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 @options.scheme
 @click.option("--payload-out", type=options.PATH, metavar="FILE", help="Write the payload here.")
 @click.option("--list-frames", is_flag=True, help="Also list every frame.")
-@profile_option.profile
+@options.profile
 @options.input_format
 @options.assignments
 @monitor_options.monitor
-@worker_options.workers
-@worker_options.scheduler
+@options.workers
+@options.scheduler
 @options.force
 @options.as_json
 def command(

@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from testbed.cli import options
+from testbed.cli.options import profile
 from testbed.cli.output import figure, show
-from testbed.cli.profile_option import profile
 
 
 @click.command()

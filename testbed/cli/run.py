@@ -3,9 +3,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from testbed.cli import monitor_options, options, profile_option
-from testbed.cli.output import show
-from testbed.cli.summaries import Rows, reception_rows
+from testbed.cli import monitor_options, options
+from testbed.cli.output import Rows, show
+from testbed.cli.summaries import reception_rows
 
 if TYPE_CHECKING:
     from testbed.experiment.result import RunResult
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 @options.payload
 @click.option("--seconds", metavar="T", help="How long to run.  [default: 1, or the whole of a replay]")
 @click.option("-o", "--out", type=options.PATH, metavar="DIR", help="[default: a new folder under runs/]")
-@profile_option.profile
+@options.profile
 @options.assignments
 @monitor_options.monitor
 @options.force
@@ -41,18 +41,18 @@ def command(
     from testbed.experiment.run import run_experiment
     from testbed.monitor.link import LinkFeed
     from testbed.settings import load
-    from testbed.traffic import read_payload
 
-    values = load(settings_file, assignments) | {key: value for key, value in given.items() if value is not None}
-    with monitor_options.monitoring(monitor, monitor_port, f"Radio: {values.get('radio', 'emulated')}") as board:
+    overrides = load(None, assignments) | {key: value for key, value in given.items() if value is not None}
+    radio = (load(settings_file) | overrides).get("radio", "emulated")
+    with monitor_options.monitoring(monitor, monitor_port, f"Radio: {radio}") as board:
         feed = LinkFeed(board) if board else None
         result = run_experiment(
-            values,
-            payload=read_payload(payload),
+            settings_file,
+            overrides,
+            payload=payload,
             profile=profile,
             out=out,
             overwrite=force,
-            inputs=[path for path in (settings_file, payload, profile) if path],
             observers=[feed] if feed else (),
             show_progress=True,
         )

@@ -1,15 +1,12 @@
 """The lines that `run`, `receive` and `cancel` print for a person."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from testbed.cli.output import figure
+from testbed.cli.output import Rows, figure
 
 if TYPE_CHECKING:
     from testbed.jobs.cancel import Cancellation
     from testbed.listener import Reception
-
-Rows = Iterator[tuple[str, object]]
 
 
 def cancellation_rows(result: "Cancellation") -> Rows:
@@ -18,7 +15,7 @@ def cancellation_rows(result: "Cancellation") -> Rows:
     each = ", ".join(f"{value:.1f}" for value in result.channel_cancellation_db)
     channels = f" ({each} by channel)" if len(result.channel_cancellation_db) > 1 else ""
     scored = "" if result.held_out else ", on the samples that the model was fitted to"
-    yield "Cancellation", f"{result.cancellation_db:.2f} dB{channels}{scored}"
+    yield "Cancellation", f"{result.cancellation_db:z.2f} dB{channels}{scored}"
     yield "Before, after", f"{result.si_dbfs:.1f}, {result.residual_dbfs:.1f} dBFS"
     if result.delay_samples is not None:
         yield "Delay", f"{result.delay_samples} samples" + (", of a loop" if result.looped else "")
@@ -33,6 +30,9 @@ def reception_rows(result: "Reception") -> Rows:
     unchecked = result.frames_sent is None and result.frames and not result.checked
     good = f"{total}, with no check" if unchecked else f"{result.frames_ok} good of {total}"
     yield "Frames", f"{good}, {result.payload_bytes} bytes"
+    if not result.frames_found and result.frames_sent is None:
+        hint = f"node {result.node} listens for the other; see --node, --scheme, and subcarriers and prefix in --set"
+        yield "Hint", hint if result.cancellation_db is not None else f"give --tx if this node was sending; {hint}"
     yield "Bit error rate", f"{result.bit_error_rate:.2g}" if result.bit_error_rate else None
     yield "EVM", figure(result.evm_db, "dB")
     yield "Carrier offset", figure(result.cfo_hz, "Hz", 0) or figure(result.cfo_cycles, "cycles a sample", 6)

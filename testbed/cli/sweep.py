@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from testbed.cli import options, worker_options
+from testbed.cli import options
 from testbed.cli.output import show
 from testbed.columns import aligned
 from testbed.studies import STUDIES, find_study
@@ -33,8 +33,8 @@ def _split(_context: click.Context, _option: click.Parameter, texts: Sequence[st
 @click.option("--seed", type=int, default=0, show_default=True, metavar="K", help="The same seed, the same numbers.")
 @click.option("-o", "--out", type=options.PATH, metavar="DIR", help="For the results.  [default: under sweeps/]")
 @options.force
-@worker_options.workers
-@worker_options.scheduler
+@options.workers
+@options.scheduler
 @options.as_json
 def command(
     study: str,

@@ -1,11 +1,12 @@
 """The open radios of an experiment, and who plays the far end."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from captures.errors import require
+from captures.errors import InputWarning, require
 from drivers.radio import Radio, RadioInfo
 from drivers.registry import far_settings
 from receiver.contract import Node, other
@@ -58,6 +59,11 @@ def open_bench(plan: Plan, profile: Path | None) -> Iterator[Bench]:
             abs(ours.sample_rate_hz / theirs.sample_rate_hz - 1) < 1e-4,
             f"the radios run at {ours.sample_rate_hz:g} and {theirs.sample_rate_hz:g} S/s; set a rate that both give",
         )
+        if second and ours.kind == theirs.kind == "emulated":
+            message = (
+                "two emulated radios do not hear each other; leave out --far-radio to use the first one's far node"
+            )
+            warnings.warn(message, InputWarning, stacklevel=2)
         replayed = _replayed_run(ours)
         node = settings.node or (replayed[1] if replayed else "a")
         ends = [End(node, radios[0], load_correction(profile, ours)), *(End(other(node), far) for far in radios[1:])]

@@ -3,8 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from captures.measure import decibels
-from receiver.score import to_db
+from captures.measure import decibels, to_db
 from testbed.experiment.phases import Side
 from testbed.listener import Reception
 from testbed.plots import PALETTE, label_frequency

@@ -114,7 +114,8 @@ class RunFolder:
     def transmission(self, node: Node, period: int | None = None) -> Transmission | None:
         """What a node sent, to be read as it was live. `period` repeats it, as does the run's own."""
         sent = self.recording("tx", node)
-        return sent and StreamedTransmission(_pieces(sent, self.manifest.tx_period or period), sent.num_channels)
+        period = self.manifest.tx_period or period
+        return StreamedTransmission(_pieces(sent, period), sent.num_channels) if sent else None
 
     def copy_transmission(self, source: "RunFolder", source_node: Node, node: Node) -> None:
         if sent := source.recording("tx", source_node):

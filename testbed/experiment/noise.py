@@ -5,12 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from captures.measure import to_db
 from captures.recording import Recording
 from receiver.cancel.canceller import CancellerSettings
 from receiver.contract import Node, Scheme, other
 from receiver.pipeline import Pipeline
-from receiver.score import to_db
 from testbed.experiment.survey import Survey
+
+_SILENCE = 1e-20
 
 
 @dataclass(frozen=True)
@@ -36,4 +38,6 @@ def measure_noise(capture: Recording, scheme: Scheme, node: Node) -> NoiseFloor 
         pipeline.push(block)
     pipeline.finish()
     score = pipeline.scorer.result()
-    return NoiseFloor(to_db(score.after.mean()), survey.spectra().get("residual")) if score else None
+    if not score or score.after.mean() < _SILENCE:
+        return None
+    return NoiseFloor(to_db(score.after.mean()), survey.spectra().get("residual"))

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 import numpy as np
 
 from captures.block import Block, Samples, contiguous_blocks
-from captures.errors import InputWarning, require
+from captures.errors import InputError, InputWarning, require
 from captures.recorder import Recorder
 from captures.recording import Recording
 from drivers.emulated.far_end import FarEnd
@@ -188,10 +188,8 @@ class Experiment:
     def _software_far(self, side: Side, num_frames: int) -> FarEnd | None:
         if self.bench.far_end != "software":
             return None
-        require(
-            side.noise and side.noise.level_dbfs > -200, "the radio gives only silence; check it with `testbed doctor`"
-        )
-        assert side.noise
+        if not side.noise:
+            raise InputError("the radio gives no noise to set a far end against; check it with `testbed doctor`")
         settings = EmulatedSettings(
             **asdict(build(SoftwareFarSettings, self.plan.values)),
             sample_rate_hz=self.rate_hz,
@@ -248,4 +246,4 @@ def _warn_of_trouble(listener: Listener, reception: Reception, station: Station)
         lost = "an unknown number of" if reception.samples_lost is None else reception.samples_lost
         warn(f"{lost} samples were lost in {len(reception.gaps)} gap(s); the link may not carry this sample_rate_hz")
     if reception.samples_skipped:
-        warn(f"the receiver fell behind and skipped {reception.samples_skipped} samples; any recording has them all")
+        warn(f"the receiver fell behind and skipped {reception.samples_skipped} samples; lower sample_rate_hz")

@@ -5,6 +5,7 @@ from typing import Any
 
 from captures.errors import require
 from drivers.client import is_remote, link_settings_class, served_kind
+from drivers.registry import kind_of
 from receiver.cancel.canceller import CancellerSettings
 from receiver.cancel.custom import FitFunction
 from receiver.contract import Node, Scheme
@@ -75,7 +76,7 @@ class Plan:
 
     def radio_values(self, spec: str) -> dict[str, Any]:
         """The settings for a radio, over what the scheme needs of it."""
-        scheme, kind = self.chain.scheme, spec.partition(":")[0]
+        scheme, kind = self.chain.scheme, kind_of(spec)
         if is_remote(spec):
             kind = served_kind(spec, typed(self.values, link_settings_class(spec)))
         channels = {"tx_channels": scheme.tx_channels, "rx_channels": scheme.rx_channels}
@@ -101,5 +102,11 @@ def make_plan(all_values: Values, own_scheme: Scheme | None, canceller: FitFunct
     reject_unknown(far_values, *far_classes, prefix="far.")
     chain = Chain(build_scheme(scheme, values), build(CancellerSettings, values), canceller)
     defaults = {key: value for cls in receiver_classes for key, value in asdict(build(cls, values)).items()}
-    stored = {"settings_version": SETTINGS_VERSION, **all_values, **defaults, "scheme": chain.scheme.name}
+    stored = {
+        "settings_version": SETTINGS_VERSION,
+        **all_values,
+        **typed(values, RunSettings),
+        **defaults,
+        "scheme": chain.scheme.name,
+    }
     return Plan(settings, chain, values, far_values, stored)

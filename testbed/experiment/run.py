@@ -6,7 +6,6 @@ import threading
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from tqdm import tqdm
 
@@ -14,7 +13,7 @@ from receiver.cancel.custom import FitFunction
 from receiver.contract import Node, Scheme
 from testbed import settings as settings_files
 from testbed.experiment.bench import Bench, open_bench
-from testbed.experiment.folder import PAYLOAD, PROFILE, REPORT, RESULTS, Manifest, RunFolder, check_folder
+from testbed.experiment.folder import PAYLOAD, PROFILE, REPORT, RESULTS, SETTINGS, Manifest, RunFolder, check_folder
 from testbed.experiment.phases import Experiment
 from testbed.experiment.plan import make_plan
 from testbed.experiment.result import RunResult
@@ -49,41 +48,40 @@ def run(
         canceller: Your own model in place of the built-in one.
         out: By default a new folder under runs/.
     """
-    inputs = [Path(name) for name in (settings, payload, profile) if isinstance(name, str | Path)]
-    values = settings_files.load(Path(settings)) if isinstance(settings, str | Path) else dict(settings or {})
-    named = isinstance(scheme, str | None)
-    options = {
-        "radio": radio,
-        "far_radio": far_radio,
-        "node": node,
-        "seconds": seconds,
-        "scheme": scheme if named else None,
-    }
+    file, values = (Path(settings), {}) if isinstance(settings, str | Path) else (None, dict(settings or {}))
+    name, own_scheme = (scheme, None) if isinstance(scheme, str) else (None, scheme)
+    options = {"radio": radio, "far_radio": far_radio, "node": node, "seconds": seconds, "scheme": name}
     return run_experiment(
+        file,
         values | {key: value for key, value in options.items() if value is not None},
-        own_scheme=None if isinstance(scheme, str) else scheme,
-        canceller=canceller,
-        payload=read_payload(payload),
+        payload=payload,
         profile=Path(profile) if profile else None,
         out=Path(out) if out else None,
         overwrite=overwrite,
-        inputs=inputs,
+        own_scheme=own_scheme,
+        canceller=canceller,
     )
 
 
 def run_experiment(
-    values: dict[str, Any],
+    settings_file: Path | None,
+    overrides: Values,
     *,
-    payload: bytes | None,
+    payload: bytes | str | Path | None,
     profile: Path | None,
     out: Path | None,
     overwrite: bool,
-    inputs: Sequence[Path],
     own_scheme: Scheme | None = None,
     canceller: FitFunction | None = None,
     observers: Sequence[Observer] = (),
     show_progress: bool = False,
 ) -> RunResult:
+    values = settings_files.load(settings_file) | dict(overrides)
+    if settings_file and settings_file.name == SETTINGS and RunFolder.holds_a_run(settings_file.parent):
+        repeated = RunFolder.open(settings_file.parent)
+        payload, profile = payload or repeated.file(PAYLOAD), profile or repeated.file(PROFILE)
+    inputs = [Path(name) for name in (settings_file, payload, profile) if isinstance(name, str | Path)]
+    payload = read_payload(payload)
     plan = make_plan(values, own_scheme, canceller)
     if out:
         check_folder(out, inputs, overwrite)
@@ -109,7 +107,12 @@ def run_experiment(
         for name, content in ((PAYLOAD, payload), (PROFILE, profile and profile.read_bytes())):
             if content:
                 folder.write(name, content)
-        _stream(experiment, folder, observers, show_progress)
+        try:
+            _stream(experiment, folder, observers, show_progress)
+        except BaseException:
+            if folder.recording_path("rx", folder.manifest.node).exists():
+                _log.info("what was recorded is kept; `testbed receive %s` decodes it", folder.path)
+            raise
     return _conclude(experiment, folder)
 
 

@@ -12,6 +12,7 @@ from captures.block import Block, Samples
 from captures.errors import InputWarning, require
 from captures.formats import write_recording
 from captures.formats.writing import output_format
+from captures.measure import to_db
 from captures.outputs import check_output
 from captures.recording import Recording
 from receiver.cancel.canceller import CancellerSettings
@@ -19,8 +20,7 @@ from receiver.cancel.custom import FitFunction
 from receiver.cancel.transmission import RecordedTransmission
 from receiver.pipeline import Pipeline, Training
 from receiver.sample_queue import SampleQueue
-from receiver.score import to_db
-from testbed.inputs import Input, common_rate_hz, open_input
+from testbed.inputs import Input, common_rate_hz, open_input, whole_number
 from testbed.settings import Values, build, reject_unknown
 
 MIN_TRAIN_SAMPLES = 32
@@ -150,6 +150,7 @@ def warn_if_not_found(pipeline: Pipeline, tx_name: str, rx_name: str) -> None:
 def _training(capture: Recording, train_samples: int | None, track: bool) -> Training | None:
     if train_samples is None:
         return None
+    train_samples = whole_number("train_samples", train_samples)
     require(train_samples >= MIN_TRAIN_SAMPLES, f"--train-samples must be {MIN_TRAIN_SAMPLES} or more")
     require(
         train_samples <= capture.num_samples,

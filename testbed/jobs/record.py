@@ -19,7 +19,7 @@ from captures.recording import Recording
 from drivers.link.remote import MAX_WRITE_BYTES
 from drivers.radio import Radio, RadioError, RadioInfo, read_blocks
 from receiver.iq import IqFilter
-from testbed.inputs import Input, open_input
+from testbed.inputs import Input, open_input, whole_number
 from testbed.profiles import load_correction, tracking_of
 from testbed.radios import open_radios, radio_classes
 from testbed.settings import Values, reject_unknown
@@ -64,6 +64,7 @@ def record(
         progress: Show a bar, if standard error is a terminal.
     """
     path, values = Path(out), dict(settings or {})
+    num_samples = whole_number("num_samples", num_samples)
     require(num_samples >= 1, f"cannot record {num_samples} samples; ask for 1 or more")
     require(
         path.suffix.lower() == ".npy", f"{out}: a recording is NAME.npy; `testbed convert` makes other formats of it"

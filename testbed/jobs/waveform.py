@@ -10,6 +10,7 @@ from captures.errors import require
 from captures.formats import write_recording
 from captures.outputs import check_output
 from receiver.contract import NODES, Node, Scheme
+from testbed.inputs import whole_number
 from testbed.schemes import build_scheme, scheme_classes
 from testbed.settings import Values, build, reject_unknown
 from testbed.traffic import Traffic, read_payload
@@ -65,7 +66,7 @@ def waveform(
     labels, built, content = build(_FileSettings, values), build_scheme(scheme, values), read_payload(payload)
     traffic = Traffic(built, node, content)
     needed = traffic.frames_a_pass
-    count = num_frames if num_frames is not None else needed if content else DEFAULT_FRAMES
+    count = whole_number("num_frames", num_frames) if num_frames is not None else needed if content else DEFAULT_FRAMES
     require(count >= needed, f"{count} frames are too few; the payload needs {needed}")
 
     samples = None

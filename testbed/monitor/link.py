@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from captures.measure import decibels
+from captures.measure import decibels, to_db
 from receiver.pipeline import CHUNK, Span
-from receiver.score import Scorer, to_db
+from receiver.score import Scorer
 from testbed.listener import Listener, Reception
 from testbed.monitor.board import Board, Figures, Picture, rounded
 from testbed.snapshot import NUM_BINS, mean_spectrum, si_response, take_snapshot

@@ -3,7 +3,7 @@
 import math
 
 from calibration.si.reading import Reading
-from captures.measure import FLOOR_DB, decibels
+from captures.measure import FLOOR_DB, mean_decibels
 from testbed.monitor.board import Board, Picture, rounded
 
 
@@ -17,7 +17,7 @@ class TuningFeed:
         self._lowest_dbfs = math.inf
 
     def __call__(self, reading: Reading) -> None:
-        spectrum = rounded(decibels((10 ** (reading.spectrum_dbfs / 10)).mean(axis=0)))
+        spectrum = rounded(mean_decibels(reading.spectrum_dbfs))
         self._first_spectrum = self._first_spectrum or spectrum
         self._lowest_dbfs = min(self._lowest_dbfs, reading.level_dbfs)
         point = {

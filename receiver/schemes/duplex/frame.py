@@ -5,7 +5,6 @@ the waveform does not depend on any library's generator.
 """
 
 import functools
-import hashlib
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -15,12 +14,13 @@ from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.compiled import kernel
-from captures.errors import require
+from captures.errors import require, require_range
 from receiver import ofdm
 from receiver.constellation import Bits, Modulation
 from receiver.contract import TX_RMS, Node
 from receiver.ldpc import Code
 from receiver.modem import Modem
+from receiver.pseudorandom import agreed_octets
 from receiver.schemes.duplex.header import CRC_BYTES, HEADER_BITS, MAX_FRAME_BYTES, QPSK, Head, Header
 
 PILOT_SYMBOLS = 2
@@ -47,10 +47,13 @@ class Settings:
     repair_bits: int = 10
 
     def __post_init__(self) -> None:
-        require(16 <= self.subcarriers <= 4096, f"subcarriers must be from 16 to 4096, not {self.subcarriers}")
-        require(1 <= self.prefix <= self.subcarriers // 2, f"prefix must be from 1 to {self.subcarriers // 2}")
-        require(1 <= self.frame_bytes <= MAX_FRAME_BYTES, f"frame_bytes must be from 1 to {MAX_FRAME_BYTES}")
-        require(0 <= self.repair_bits <= 16, f"repair_bits must be from 0 to 16, not {self.repair_bits}")
+        require_range("subcarriers", self.subcarriers, 16, 4096)
+        require(
+            1 <= self.prefix <= self.subcarriers // 2,
+            f"prefix is {self.prefix}; with {self.subcarriers} subcarriers, set it from 1 to {self.subcarriers // 2}",
+        )
+        require_range("frame_bytes", self.frame_bytes, 1, MAX_FRAME_BYTES)
+        require_range("repair_bits", self.repair_bits, 0, 16)
 
 
 @functools.lru_cache(maxsize=16)
@@ -120,7 +123,7 @@ class Format:
         return Head(blank, self.data, self._bits("header", 2 * num_symbols * self.data.size))
 
     def _octets(self, purpose: str, count: int) -> NDArray[np.uint8]:
-        return np.frombuffer(hashlib.shake_128(f"duplex {self._sender} {purpose}".encode()).digest(count), np.uint8)
+        return agreed_octets(f"duplex {self._sender} {purpose}", count)
 
     def _bits(self, purpose: str, count: int) -> Bits:
         return np.unpackbits(self._octets(purpose, -(-count // 8)), count=count)

@@ -20,6 +20,7 @@ from receiver.schemes.duplex.frame import Format, Settings
 from receiver.schemes.duplex.header import QPSK, Header
 from receiver.schemes.duplex.payload import Payload, read_payload
 from receiver.schemes.duplex.sync import Lock, Synchroniser
+from receiver.windows import padded_cut, pass_over
 
 _HOPELESS = 0.1  # error power, in squared constellation spacings, beyond which a second try is not worth its time
 _CLEAR = 0.03  # and that under which the next frame is likely to pass too
@@ -81,7 +82,7 @@ class DuplexReceiver:
             return Step(0)
         self._found = None
         step = None if cut_short else self._decode(window, found, start)
-        return step or Step(available, wanted=Wanted(np.zeros_like(window.samples), np.zeros(available, np.float32)))
+        return step or pass_over(window, available)
 
     def _search(self, window: Window) -> tuple[_Found | None, int]:
         """The first frame whose header passes, or how far the window is known to hold none."""
@@ -115,7 +116,7 @@ class DuplexReceiver:
         if not ok and result.error_power < _HOPELESS * header.constellation.spacing**2:
             samples = window.recancel(self._rebuild(result, found, start, consumed))
             result = self._detect(samples, found, start, head)
-            payload, ok = self._try_harder(result, _cut(samples, start, found.num_samples), window, found)
+            payload, ok = self._try_harder(result, padded_cut(samples, start, found.num_samples), window, found)
         # Under a code many decisions can be wrong in a good frame, and would leave the far end in the residual.
         tracked = self._detect(samples, found, start, layout.grid(header, payload)) if ok and header.coded else result
 
@@ -145,7 +146,7 @@ class DuplexReceiver:
         payload, ok = read_payload(layout, header, result.symbols[first:], result.gains[first:], self._repair_bits)
         if ok or layout.prefix >= _MAX_JOINT_TAPS:
             return payload, ok
-        si = _cut(window.interference, found.start - window.first_index, found.num_samples)
+        si = padded_cut(window.interference, found.start - window.first_index, found.num_samples)
         symbols, gains = self._detect_jointly(samples, si, found, result)
         return read_payload(layout, header, symbols[first:], gains[first:], self._repair_bits)
 
@@ -173,13 +174,3 @@ class DuplexReceiver:
             known = (index >= 2 * layout.symbol_samples) & (index % layout.symbol_samples >= layout.prefix)
             self._known = known.astype(np.float32)
         return self._known[lead : lead + count]
-
-
-def _cut(samples: Samples, start: int, count: int) -> Samples:
-    """`count` samples of each channel from `start`, with zeros where there are none."""
-    if start >= 0 and start + count <= samples.shape[1]:
-        return samples[:, start : start + count]
-    out = np.zeros((len(samples), count), np.complex64)
-    held = samples[:, max(start, 0) : start + count]
-    out[:, max(-start, 0) :][:, : held.shape[1]] = held
-    return out

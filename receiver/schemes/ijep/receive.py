@@ -3,12 +3,12 @@
 import numpy as np
 
 from captures.block import Samples
+from captures.measure import to_db
 from receiver.contract import Frame, Step, Wanted, Window
 from receiver.schemes.ijep.decode import Decoded, decode, is_whole_frame
 from receiver.schemes.ijep.detect import Detection
 from receiver.schemes.ijep.frame import Format, whiten
 from receiver.schemes.ijep.sync import Lock, Synchroniser
-from receiver.score import to_db
 
 
 class IjepReceiver:

@@ -27,6 +27,7 @@ def test_a_run_that_is_ended_by_a_signal_can_be_received(testbed, tmp_path, endi
     result = testbed("receive", "run", "--json").json
 
     assert (process.returncode, "Traceback" in errors) == (status, False)
+    assert ("`testbed receive run`" in errors) == (ending != "SIGKILL")
     assert result["frames_ok"] == result["frames_sent"] >= 60
 
 

@@ -134,6 +134,8 @@ def test_a_profile_corrects_our_radio_live_and_again_from_the_folder(testbed, em
     assert corrected["evm_db"] < -22 < -18 < plain["evm_db"]
     assert corrected["far"]["evm_db"] < plain["far"]["evm_db"] - 1
     assert testbed("receive", "run", "--json").json["evm_db"] == corrected["evm_db"]
+    assert testbed("run", "run/settings.toml", "--json").json["evm_db"] == corrected["evm_db"]
+    testbed("calibrate", "si", "run").assert_refused("far end")
 
 
 def test_a_node_whose_far_end_is_run_elsewhere_does_not_know_what_was_sent(testbed, emulated, tmp_path):

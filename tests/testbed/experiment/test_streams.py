@@ -17,6 +17,7 @@ class Counting:
     def __init__(self, real_time, mark=0, resume=None):
         self.info = RadioInfo("test", "", 1000.0, 1, 1, real_time)
         self.index, self.mark, self.resume, self.reached, self.running = 0, mark, resume, threading.Event(), False
+        self.decoding = threading.Event()
 
     def start(self, transmit=None):
         self.running = True
@@ -25,6 +26,8 @@ class Counting:
         self.running = False
 
     def read(self, num_samples, *, timeout_s):
+        if self.index == 100 and self.resume:
+            assert self.decoding.wait(30)
         if self.index == self.mark and self.resume:
             self.reached.set()
             assert self.resume.wait(30)
@@ -35,12 +38,15 @@ class Counting:
 
 
 class Sink:
-    def __init__(self, wait_for=None):
-        self.pushed, self.skipped, self.wait_for, self.has_skipped = [], [], wait_for, threading.Event()
+    """It is stuck on its first block until `radio`, if it is given one, has reached its mark."""
+
+    def __init__(self):
+        self.pushed, self.skipped, self.radio, self.has_skipped = [], [], None, threading.Event()
 
     def push(self, block):
-        if self.wait_for:
-            assert self.wait_for.wait(30)
+        if self.radio:
+            self.radio.decoding.set()
+            assert self.radio.reached.wait(30)
         self.pushed.append(block.first_index)
 
     def skip(self, block):
@@ -52,14 +58,14 @@ class Sink:
 def test_a_receiver_that_falls_behind_skips_one_span_and_recovers_while_the_recording_stays_whole(tmp_path):
     sink = Sink()
     radio = Counting(real_time=True, mark=5000, resume=sink.has_skipped)
-    sink.wait_for = radio.reached
+    sink.radio = radio
 
     with Recorder(tmp_path / "rx.npy", 1) as recorder:
         run_stations([Station(radio, 6000, recorder=recorder, sink=sink)], max_lag_s=2)
 
     assert sorted(sink.pushed + sink.skipped) == list(range(0, 6000, 100))
     assert sink.pushed[-10:] == list(range(5000, 6000, 100))
-    assert len(sink.skipped) >= 49
+    assert len(sink.skipped) == 49
     assert np.allclose(np.load(tmp_path / "rx.npy"), 1e-6 * np.arange(6000))
 
 

@@ -1,0 +1,51 @@
+"""Arrays and arguments as Python users give them."""
+
+import numpy as np
+import pytest
+
+import testbed
+from tests.receiver.signals import band_limited, frames_of, leaked, noise, payloads
+
+RNG = np.random.default_rng(0)
+TX = band_limited(RNG, 6000)
+RX = leaked(TX, -25) + noise(RNG, TX.size, -70)
+
+
+@pytest.mark.parametrize(
+    "shaped", [RX[:, None], RX[None], np.c_[RX.real, RX.imag], list(RX)], ids=lambda a: str(np.shape(a))
+)
+def test_an_array_may_be_a_column_a_row_pairs_or_a_list_and_a_count_a_float(shaped):
+    expected = testbed.cancel(RX, TX, train_samples=5000).samples
+
+    assert np.array_equal(testbed.cancel(shaped, TX, train_samples=5e3).samples, expected)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: testbed.cancel(RX, None), "tx must be"),
+        (lambda: testbed.cancel(RX * 1e20, TX), "received samples reach"),
+        (lambda: testbed.cancel(RX, TX * 1e20), "transmitted samples reach"),
+        (lambda: testbed.cancel(np.ones((5000, 5000), np.complex64), TX), "5000 channels"),
+        (lambda: testbed.cancel(RX, TX, canceller="linear"), "function"),
+        (lambda: testbed.cancel(RX, TX, train_samples=99.5), "whole number"),
+        (lambda: testbed.waveform(node="c"), "a or b"),
+        (lambda: testbed.record("x.npy", 0.5), "whole number"),
+    ],
+)
+def test_a_bad_argument_is_an_input_error(call, words):
+    with pytest.raises(testbed.InputError, match=words):
+        call()
+
+
+@pytest.mark.parametrize("scale", [1e-9, 4e9])
+def test_the_largest_and_the_smallest_scales_still_cancel(scale):
+    assert testbed.cancel(RX * scale, TX * scale, train_samples=5000).cancellation_db > 44
+
+
+@pytest.mark.parametrize("node", ["a", "b"])
+def test_the_pilots_of_an_unknown_signal_are_not_taken_for_an_imbalance(node):
+    signal = frames_of(payloads(np.random.default_rng(1), 56), node)
+
+    assert testbed.calibrate_iq(signal).rx_image_rejection_db > 46
+    assert testbed.calibrate_iq(signal + 0.03 * signal.conj()).rx_image_rejection_db == pytest.approx(30.5, abs=1.5)
