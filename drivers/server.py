@@ -23,7 +23,7 @@ from typing import Any
 import zmq
 
 from captures.errors import InputError, InputWarning
-from captures.memory import keep_freed_memory
+from captures.memory import tune_memory
 from drivers import protocol
 from drivers.link.address import DEFAULT_ADDRESS, Address, check_exposure
 from drivers.link.keys import Keys
@@ -254,7 +254,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--insecure", action="store_true", help="listen beyond loopback without keys")
     parser.add_argument("--child", action="store_true", help="be quiet, and end when standard input closes")
     options = parser.parse_args(arguments)
-    keep_freed_memory()
+    tune_memory()
     logging.basicConfig(format="%(message)s", level=logging.WARNING if options.child else logging.INFO)
     try:
         offer = Offer(options.radio, options.bind, options.settings, key_file=options.keys, insecure=options.insecure)

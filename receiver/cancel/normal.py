@@ -50,8 +50,11 @@ class NormalEquations:
         folds = [np.zeros((size + 2, size + 2), np.complex128, order="F") for _ in range(2)]
         for number, start in enumerate(range(0, y.size, fold_samples)):
             part = slice(start, start + fold_samples)
+            if not weights[part].any():
+                continue
             rows = np.concatenate([window[:, part] for window in windows], dtype=np.complex128)
-            rows *= np.sqrt(weights[part])
+            if weights[part].min() < 1:
+                rows.view(np.float64)[...] *= np.repeat(np.sqrt(weights[part]), 2)
             zherk(1.0, rows.T, beta=1.0, c=folds[number.bit_count() % 2], trans=2, overwrite_c=True)
         self._folds = [fold + np.triu(fold, 1).conj().T for fold in folds]
         self._weight = float(weights.sum())

@@ -3,7 +3,6 @@
 Those modules import NumPy and the rest inside their functions, so that `--help` is quick.
 """
 
-import gc
 import importlib
 import logging
 import os
@@ -15,7 +14,7 @@ from typing import NoReturn
 import click
 
 from captures.errors import InputError, InputWarning
-from captures.memory import keep_freed_memory
+from captures.memory import tune_memory
 
 COMMANDS = (
     "run",
@@ -52,8 +51,7 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     """Run a command and exit: 0 done, 2 bad input or settings, 1 a failure of the radio or the machine."""
     # The matrices are small, and BLAS threads that spin would take the cores from the streams.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(100_000)  # Importing Numba makes so many objects that the default spends a tenth of a second.
-    keep_freed_memory()
+    tune_memory()
     log = logging.getLogger("testbed")
     log.addHandler(to_stderr := logging.StreamHandler())
     log.setLevel(logging.INFO)
@@ -82,8 +80,6 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         _fail(str(error), 1)
     finally:
         log.removeHandler(to_stderr)
-        if arguments is None:
-            gc.freeze()  # The process is ending, and need not sort through all those objects first.
         signal.signal(signal.SIGTERM, previous_handler)
 
 

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from tqdm import tqdm
 
+from receiver.cancel import kernels
 from receiver.cancel.custom import FitFunction
 from receiver.contract import Node, Scheme
 from testbed import settings as settings_files
@@ -85,11 +87,10 @@ def run_experiment(
     plan = make_plan(values, own_scheme, canceller)
     if out:
         check_folder(out, inputs, overwrite)
-    # Matplotlib takes most of a second to import, and so does the radio's server to start.
-    importing = threading.Thread(target=importlib.import_module, args=["testbed.experiment.report"])
-    importing.start()
+    loading = threading.Thread(target=_load_libraries)
+    loading.start()
     with open_bench(plan, profile) as bench:
-        importing.join()
+        loading.join()
         if out and bench.is_replay:
             check_folder(out, [Path(bench.info.settings["replay_path"])], overwrite)
         if bench.replayed:
@@ -114,6 +115,12 @@ def run_experiment(
                 _log.info("what was recorded is kept; `testbed receive %s` decodes it", folder.path)
             raise
     return _conclude(experiment, folder)
+
+
+def _load_libraries() -> None:
+    """Matplotlib and Numba's first kernel take a second to load, and so does the radio's server to start."""
+    importlib.import_module("testbed.experiment.report")
+    kernels.split(np.zeros(1, np.complex64))
 
 
 def _manifest(experiment: Experiment, bench: Bench) -> Manifest:

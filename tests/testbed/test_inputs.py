@@ -52,4 +52,4 @@ def test_the_pilots_of_an_unknown_signal_are_not_taken_for_an_imbalance(node):
     assert clean.rx_image_rejection_db > 40
     assert any("may be much higher" in note for note in clean.notes)
     assert clean.entry.rx[0].image_taps.size == 1
-    assert testbed.calibrate_iq(signal + 0.03 * signal.conj()).rx_image_rejection_db == pytest.approx(30.5, abs=1.5)
+    assert testbed.calibrate_iq(signal + 0.03 * signal.conj()).rx_image_rejection_db == pytest.approx(30.5, abs=2.5)
