@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from captures.block import Samples
 from captures.compiled import inner_kernel, kernel
-from receiver.lanes import LANES, Lanes, add_product, clip, imag, joined, load, power, real, spread, sqrt, store
+from receiver.lanes import LANES, Lanes, add_product, clip, conj, imag, joined, load, power, real, spread, sqrt, store
 
 Planes = NDArray[np.float32]
 
@@ -61,6 +61,17 @@ def correlate(signal: Planes, first: int, num_taps: int, error: Planes) -> Sampl
             real += x_i[n] * e_i[n] + x_q[n] * e_q[n]
             imag += x_i[n] * e_q[n] - x_q[n] * e_i[n]
         out[k] = complex(real, imag)
+    return out
+
+
+@kernel
+def mirror(signal: Planes, direct: float, image: complex, offset: complex) -> Planes:
+    """direct * x + image * conj(x) + offset."""
+    out = np.empty_like(signal)
+    x_i, x_q, y_i, y_q = signal[0], signal[1], out[0], out[1]
+    for n in range(0, x_i.size, LANES):
+        x = _load(x_i, x_q, n)
+        _store(y_i, y_q, n, x * direct + conj(x) * image + offset)
     return out
 
 

@@ -86,9 +86,8 @@ class Signals:
         if prefilter and (tx_channel, prefilter) not in self._inputs:
             x = self._inputs[tx_channel, None]
             if prefilter.image or prefilter.offset:
-                row = self.transmission[tx_channel]
-                x = kernels.split(row + np.complex64(prefilter.image) * row.conj() + np.complex64(prefilter.offset))
-            out = self._inputs[tx_channel, prefilter] = np.zeros_like(x)
+                x = kernels.mirror(x, 1.0, prefilter.image, prefilter.offset)
+            out = self._inputs[tx_channel, prefilter] = np.zeros(x.shape, np.float32)
             kernels.add_filtered(x, 0, prefilter.taps, out, prefilter.behind, x.shape[1] - prefilter.taps.size + 1)
         return self._inputs[tx_channel, prefilter]
 
@@ -96,7 +95,7 @@ class Signals:
         if term not in self._terms:
             x = self.input(term.tx_channel, term.prefilter)
             if term.kind == "image":
-                x = x * np.array([[1], [-1]], np.float32)
+                x = kernels.mirror(x, 0.0, 1 + 0j, 0j)
             self._terms[term] = x if term.curve is None else kernels.distort(x, term.peak, term.curve)
         return self._terms[term]
 

@@ -63,8 +63,7 @@ def link_study(*, scheme: Scheme | None = None, canceller: FitFunction | None = 
     methods = _METHODS | ({"custom": "Custom"} if scheme or canceller else {})
 
     def figure(name: str, title: str, x: str, x_label: str, **settings: object) -> Figure:
-        metrics = ["fer", "residual_over_noise_db"] if name == "si" else ["fer"]
-        return Figure(name, title, x, x_label, metrics, list(methods), settings)
+        return Figure(name, title, x, x_label, ["fer"], list(methods), settings)
 
     return Study(
         name="duplex",

@@ -25,6 +25,14 @@ def test_the_filter_and_its_adjoint_are_correlations(num_taps):
     assert matches == pytest.approx(np.correlate(x[5:], before)[:num_taps].conj(), abs=1e-3)
 
 
+def test_the_mirror_adds_an_image_and_an_offset():
+    x = samples(0, 101)
+
+    mirrored = kernels.join(kernels.mirror(kernels.split(x), 0.9, 0.1 - 0.2j, 3j))
+
+    assert mirrored == pytest.approx(0.9 * x + (0.1 - 0.2j) * x.conj() + 3j, abs=1e-6)
+
+
 def test_the_distortion_is_a_polynomial_in_the_amplitude_that_goes_on_straight_beyond_the_peak():
     x, curve = samples(0, 2500), samples(1, 6)
 
