@@ -89,7 +89,7 @@ def emulated() -> None:
     )
 
 
-def main(seconds: float = 60, rates_hz: tuple[float, ...] = (10e6, 20e6)) -> None:
+def main(seconds: float = 60, rates_hz: tuple[float, ...] = (10e6, 15e6, 20e6)) -> None:
     emulated()
     latency(seconds)
     for rate_hz in rates_hz:
@@ -99,5 +99,5 @@ def main(seconds: float = 60, rates_hz: tuple[float, ...] = (10e6, 20e6)) -> Non
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=60)
-    parser.add_argument("--rates-hz", type=float, nargs="*", default=(10e6, 20e6))
+    parser.add_argument("--rates-hz", type=float, nargs="*", default=(10e6, 15e6, 20e6))
     main(**vars(parser.parse_args()))
