@@ -119,11 +119,13 @@ def test_a_pluto_is_measured_with_its_tracking_off_and_gets_it_back(testbed):
 
 
 @pytest.mark.slow
-def test_a_usrp_that_tracks_again_draws_a_warning(testbed):
+def test_a_profile_keeps_a_usrps_tracking_off_and_warns_if_it_is_switched_on(testbed):
     with stand_in() as name:
         radio = "--radio", name, "--set=frequency_hz=915M"
         result = testbed("calibrate", "iq", *radio, "-o", "p.json", "--json").json
-        recorded = testbed("record", *radio, "--samples=1000", "--profile=p.json", "-o", "rx.npy")
+        recording = "record", *radio, "--samples=1000", "--profile=p.json", "--force", "-o", "rx.npy"
+        as_calibrated, recorded = testbed(*recording), testbed(*recording, "--set=quadrature_tracking=true")
 
     assert result["rx"][0]["image_rejection_after_db"] > 60
+    assert (as_calibrated.status, "tracking" in as_calibrated.err) == (0, False)
     assert "quadrature_tracking false (now true)" in recorded.err

@@ -61,12 +61,12 @@ def test_a_stream_that_takes_no_time_still_gets_a_true_picture_and_curves(link):
 def test_a_picture_is_taken_ten_times_a_second_and_no_oftener(link):
     board, now_s = Board(""), [0.0]
     ticks = itertools.count()
-    observers = [lambda *_: now_s.append(0.03 * next(ticks)), LinkFeed(board, lambda: now_s[-1])]
+    observers = [lambda *_: now_s.append(0.012 * next(ticks)), LinkFeed(board, lambda: now_s[-1])]
 
     ReceiveJob.prepare(*link, None, None, {}, None).decode(observers=observers)
 
-    assert now_s[-1] > 1
-    assert board.view.num_updates == pytest.approx(1 + 10 * now_s[-1], abs=1.5)
+    assert now_s[-1] > 0.45
+    assert board.view.num_updates == pytest.approx(1 + 10 * now_s[-1], abs=1)
 
 
 @pytest.mark.slow
