@@ -242,7 +242,7 @@ def _warn_of_trouble(listener: Listener, reception: Reception, station: Station)
         warn_if_not_found(listener.pipeline, f"node {reception.node}'s", "what it received")
     if station.num_clipped:
         warn(f"{station.num_clipped} samples are clipped; lower rx_gain_db or tx_gain_db, or add attenuation")
-    if reception.gaps and station.radio.info.real_time:
+    if reception.gaps and (station.radio.info.real_time or station.radio.info.kind != "replay"):
         lost = "an unknown number of" if reception.samples_lost is None else reception.samples_lost
         warn(f"{lost} samples were lost in {len(reception.gaps)} gap(s); the link may not carry this sample_rate_hz")
     if reception.samples_skipped:

@@ -82,7 +82,7 @@ class Plan:
         channels = {"tx_channels": scheme.tx_channels, "rx_channels": scheme.rx_channels}
         needs: dict[str, Any] = {key: count for key, count in channels.items() if count > 1}
         if kind == "emulated":
-            needs |= scheme.emulated_settings
+            needs |= {**scheme.emulated_settings, "reader_patience_s": MAX_SECONDS}  # A run reads both nodes.
         if kind == "replay" and self.settings.node:
             needs["replay_node"] = self.settings.node
         return needs | dict(self.values)

@@ -102,8 +102,7 @@ def run_experiment(
                 bench = replace(bench, ends=[replace(bench.ends[0], correction=load_correction(profile, bench.info))])
         experiment = Experiment(plan, bench, payload)
         plan.chain.check_channels(bench.info.rx_channels, f"the {bench.info.kind} radio")
-        if bench.info.real_time:
-            warm_up(plan.chain, bench.info.rx_channels)
+        warm_up(plan.chain, bench.info.rx_channels)
         folder = RunFolder.create(out, _manifest(experiment, bench), plan.stored)
         for name, content in ((PAYLOAD, payload), (PROFILE, profile and profile.read_bytes())):
             if content:

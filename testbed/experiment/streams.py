@@ -15,9 +15,10 @@ from captures.block import Block, Samples, contiguous_blocks
 from captures.measure import CLIP_LEVEL
 from captures.recorder import Recorder
 from drivers.emulated.far_end import FarEnd
-from drivers.radio import Radio, RadioError, read_blocks
+from drivers.radio import READ_TIMEOUT_S, Radio, RadioError, read_blocks
 
 _POLL_S = 0.1
+_PATIENT_TIMEOUT_S = 600.0
 _SILENCE_SAMPLES = 1 << 15
 _WAITING_BLOCKS = 8  # between the reader and the decoder, where the radio can wait for them
 
@@ -116,12 +117,15 @@ def _write(station: Station, all_read: threading.Event) -> None:
 
 
 def _read(station: Station, backlog: queue.Queue[Block | None], stopping: threading.Event) -> None:
+    # A radio that waits for us also waits for the other node's decoder, however slow a user's own may be.
+    timeout_s = READ_TIMEOUT_S if station.radio.info.real_time else _PATIENT_TIMEOUT_S
+
     def hand_over(block: Block | None) -> None:
         while not stopping.is_set():
             with suppress(queue.Full):
                 return backlog.put(block, timeout=_POLL_S)
 
-    for block in read_blocks(station.radio, station.num_samples):
+    for block in read_blocks(station.radio, station.num_samples, timeout_s):
         parts = block.samples.ravel("K").view(np.float32)
         if max(parts.max(), -parts.min()) >= CLIP_LEVEL:
             station.num_clipped += int((abs(parts) >= CLIP_LEVEL).reshape(-1, 2).any(axis=1).sum())

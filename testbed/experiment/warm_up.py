@@ -1,4 +1,4 @@
-"""Compiling and loading the receiver's kernels before a radio that cannot wait is started."""
+"""Compiling and loading the receiver's kernels before any radio is started."""
 
 import warnings
 
@@ -15,7 +15,7 @@ from testbed.traffic import Traffic
 def warm_up(chain: Chain, num_channels: int) -> None:
     """Decode a short made-up capture, with a little of everything that a real one has."""
     scheme, rng = chain.scheme, np.random.default_rng(0)
-    num_frames = max(2, 4 * CHUNK // scheme.frame_samples)
+    num_frames = max(2, CHUNK // scheme.frame_samples)
     own, far = (np.concatenate(list(Traffic(scheme, node).pieces(num_frames)), axis=1) for node in ("a", "b"))
 
     def noise(*shape: int) -> np.ndarray:

@@ -1,11 +1,16 @@
-"""However a run ends, what it recorded opens."""
+"""However a run starts or ends, what it recorded is whole and opens."""
 
+import json
+import os
 import signal
 import subprocess
 import sys
 import time
 
 import pytest
+
+from testbed import run
+from testbed.listener import Listener
 
 pytestmark = pytest.mark.slow
 
@@ -40,3 +45,28 @@ def test_a_full_disk_stops_a_run_with_one_line_and_keeps_what_was_written(testbe
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert "samples are kept" in done.stderr.splitlines()[-1]
     assert result["frames_ok"] >= result["frames_sent"] - 1 >= 20
+
+
+def test_the_first_run_on_a_machine_compiles_before_it_streams_and_loses_nothing(tmp_path):
+    cold = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    done = subprocess.run([*RUN[:4], "--json"], cwd=tmp_path, env=cold, capture_output=True, text=True, check=True)
+
+    result = json.loads(done.stdout)
+    assert [line.split()[0] for line in done.stderr.splitlines()] == ["compiling", "running"]
+    assert [(side["frames_ok"], side["samples_lost"]) for side in (result, result["far"])] == [(284, 0)] * 2
+
+
+def test_the_emulator_waits_for_a_node_whose_decoder_stalls(tmp_path, monkeypatch):
+    push, stalls_s = Listener.push, [7]  # longer than the emulator's own patience
+
+    def stalling(listener, block):
+        if listener.node == "b" and stalls_s:
+            time.sleep(stalls_s.pop())
+        push(listener, block)
+
+    monkeypatch.setattr(Listener, "push", stalling)
+
+    result = run(seconds=2, out=tmp_path / "run")
+
+    assert (stalls_s, result.far.samples_lost, result.far.frames_ok) == ([], 0, 568)
