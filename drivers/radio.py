@@ -11,7 +11,7 @@ from captures.block import Block, Samples
 from captures.errors import require
 
 MAX_CHANNELS = 16
-READ_TIMEOUT_S = 15.0
+_READ_TIMEOUT_S = 15.0
 
 
 class RadioError(RuntimeError):
@@ -99,11 +99,11 @@ class Radio(Protocol):
         """Stop, and give the radio up. Like `stop`, it may be called twice."""
 
 
-def read_blocks(radio: Radio, num_samples: int, timeout_s: float = READ_TIMEOUT_S) -> Iterator[Block]:
+def read_blocks(radio: Radio, num_samples: int, timeout_s: float | None = None) -> Iterator[Block]:
     """So many samples from a started radio, or as many as a replay has left."""
     while num_samples > 0:
         try:
-            block = radio.read(num_samples, timeout_s=timeout_s)
+            block = radio.read(num_samples, timeout_s=timeout_s or _READ_TIMEOUT_S)
         except EndOfStreamError:
             return
         except TimeoutError as error:

@@ -15,7 +15,7 @@ from captures.block import Block, Samples, contiguous_blocks
 from captures.measure import CLIP_LEVEL
 from captures.recorder import Recorder
 from drivers.emulated.far_end import FarEnd
-from drivers.radio import READ_TIMEOUT_S, Radio, RadioError, read_blocks
+from drivers.radio import Radio, RadioError, read_blocks
 
 _POLL_S = 0.1
 _PATIENT_TIMEOUT_S = 600.0
@@ -118,7 +118,7 @@ def _write(station: Station, all_read: threading.Event) -> None:
 
 def _read(station: Station, backlog: queue.Queue[Block | None], stopping: threading.Event) -> None:
     # A radio that waits for us also waits for the other node's decoder, however slow a user's own may be.
-    timeout_s = READ_TIMEOUT_S if station.radio.info.real_time else _PATIENT_TIMEOUT_S
+    timeout_s = None if station.radio.info.real_time else _PATIENT_TIMEOUT_S
 
     def hand_over(block: Block | None) -> None:
         while not stopping.is_set():
